@@ -26,7 +26,14 @@ INPUTS = {
     "B.csv": ",s,t,u\n=ux,2,1,3\nuy,1,3,4\n",
     "G.csv": ",a,b\na,1,2\nb,2,1\n",
 }
-COMMANDS = {"psdp": ["A.csv", "B.csv"], "nearest-correlation": ["G.csv"], "nearest-psd": ["G.csv"]}
+COMMANDS = {
+    "psdp": ["A.csv", "B.csv"],
+    "nearest-correlation": ["G.csv"],
+    "nearest-covariance": ["G.csv"],
+    "nearest-psd": ["G.csv"],
+}
+# The point that each stored set projects, and at which each stored objective is evaluated.
+POINT = np.array([3.0, -1.0, 0.5, 2.0])
 
 
 def parameters(function):
@@ -75,11 +82,14 @@ def flags():
 
 
 def write_outputs():
-    """Write X in each format, and each command's JSON object, into the current folder."""
+    """Write each kind of file in each format, and each JSON object, into the current folder."""
     for name, text in INPUTS.items():
         Path(name).write_text(text, "utf-8")
     for suffix in SUFFIXES:
         assert main(["psdp", *COMMANDS["psdp"], "-o", f"X{suffix}"]) == 0
+        extras = ["--changes", f"changes{suffix}", "--loadings", f"loadings{suffix}"]
+        with contextlib.redirect_stdout(io.StringIO()):
+            assert main(["nearest-psd", "G.csv", "--rank", "1", *extras]) == 0
     for command, operands in COMMANDS.items():
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             assert main([command, *operands, "--json"]) == 0
@@ -95,6 +105,41 @@ def results():
         "Result": spgm.minimize(spgm.Quadratic(np.eye(2), [-3, 4]), [1, 1], spgm.NonNegative()),
         "PSDPResult": spgm.solve_psdp(A, [[2, 1], [1, 3]] @ A),
         "NearestResult": spgm.nearest_psd([[1, 2], [2, 1]]),
+        "StackResult": spgm.nearest_psd([[[1, 2], [2, 1]], [[1, 0], [0, 1]]]),
+    }
+
+
+def parts():
+    """Return an instance of every public set, objective, solver, policy and line search."""
+    A, b = np.array([[1.0, 2, 0, 1], [0, 1, 1, -1]]), np.array([1.0, 0.5])
+    matrices = [
+        *(spgm.CorrelationMatrices(), spgm.DensityMatrices(), spgm.DoublyStochastic()),
+        *(spgm.LowRank(1), spgm.NuclearBall(1), spgm.PSDCone(0.1), spgm.SpectralBall(1)),
+        spgm.Stiefel(),
+    ]
+    sets = [
+        *(spgm.AffineSet(A, b), spgm.Halfspace(A[0], 1), spgm.Hyperplane(A[0], 1)),
+        *(spgm.Box(0, [1, 2, 3, 1]), spgm.BoxSection(0, 1, A[0], 1), spgm.NonNegative()),
+        *(spgm.L1Ball(1), spgm.L2Ball(1, 0.5), spgm.SecondOrderCone(), spgm.Sphere(2)),
+        *(spgm.Monotone(), spgm.Polyhedron(A, b), spgm.Simplex(2), spgm.Sparse(2)),
+        spgm.Intersection(spgm.Simplex(), spgm.Halfspace(A[0], 0.5)),
+        spgm.Preimage(A, spgm.L2Ball(1), b),
+        *(spgm.Product([member], [(2, 2)]) for member in matrices),
+    ]
+    objectives = [spgm.LeastSquares(A, b), spgm.Quadratic(A.T @ A, A[0])]
+    policies = [spgm.BB1(), spgm.BB2(), spgm.AlternatingBB(), spgm.AdaptiveBB()]
+    searches = [spgm.Armijo(), spgm.Grippo(), spgm.ZhangHager(), spgm.Armijo(shrink=0.5)]
+    solvers = [
+        *map(spgm.ProjectedGradientSolver, policies, searches),
+        spgm.ProjectedGradientSolver(spgm.FixedStep(0.5), spgm.NoLineSearch()),
+        spgm.FastGradientSolver(1.0),
+        spgm.QuasiNewtonSolver(memory=5),
+    ]
+    return {
+        "sets": [(member, member.project(POINT)) for member in sets],
+        "objectives": [(f, f.value(POINT), f.gradient(POINT)) for f in objectives],
+        "procrustes": spgm.ProcrustesObjective(np.eye(2), [[1, 2], [2, 1]]),
+        "solvers": solvers,
     }
 
 
@@ -106,4 +151,5 @@ if __name__ == "__main__":
         interface = json.dumps({"names": names, "flags": flags()}, indent=1)
         Path("interface.json").write_text(interface + "\n", "utf-8")
         Path("results.pickle").write_bytes(pickle.dumps(results()))
+        Path("parts.pickle").write_bytes(pickle.dumps(parts()))
         write_outputs()

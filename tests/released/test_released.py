@@ -17,6 +17,9 @@ from spgm.files.reading import read_matrix
 from tests.released import record
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/interface.json"))]
+# The first release had no stacks, covariances, changes or loadings, and no record of its parts.
+LATER_RELEASES = [folder for folder in RELEASES if folder.name != "9628e4f"]
+later_releases = pytest.mark.parametrize("release", LATER_RELEASES, ids=lambda folder: folder.name)
 X, ROWS, COLUMNS = [[2, 1], [1, 3]], ["=ux", "uy"], ["fx", "θ"]
 
 
@@ -38,8 +41,8 @@ def load(path):
     return json.loads(path.read_text("utf-8"))
 
 
-def test_the_first_release_is_recorded():
-    assert "9628e4f" in [folder.name for folder in RELEASES]
+def test_every_release_is_recorded():
+    assert {"9628e4f", "6b47dce"} <= {folder.name for folder in RELEASES}
 
 
 def test_each_name_is_offered_by_spgm_and_by_the_module_that_defined_it(release):
@@ -66,7 +69,16 @@ def test_each_command_keeps_its_flags(release):
         assert set(then) <= set(now[command]), command
 
 
-@pytest.mark.parametrize("command", record.COMMANDS)
+@pytest.mark.parametrize(
+    ("release", "command"),
+    [
+        (folder, name)
+        for folder in RELEASES
+        for name in load(folder / "interface.json")["flags"]
+        if name
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_the_json_object_keeps_its_keys_and_their_meanings(release, today, command):
     then, now = (load(folder / f"{command}.json") for folder in (release, today))
     assert {key: type(now[key]) for key in then} == {key: type(then[key]) for key in then}
@@ -90,6 +102,32 @@ def test_pickled_results_open_whole(release):
         assert repr(pickle.loads(pickle.dumps(result))).startswith("CONVERGED")
 
 
+@later_releases
+def test_pickled_stack_results_open_whole(release):
+    result = pickle.loads((release / "results.pickle").read_bytes())["StackResult"]
+    assert type(result) is spgm.StackResult
+    assert_allclose(result.x, [np.full((2, 2), 1.5), np.eye(2)], atol=1e-12)
+    assert_allclose(result.distance, [1, 0], atol=1e-12)
+    members = load(release / "interface.json")["names"]["StackResult"]["members"]
+    assert all(hasattr(result, name) for name in members)
+    assert repr(pickle.loads(pickle.dumps(result))).startswith("CONVERGED")
+
+
+@later_releases
+def test_pickled_sets_objectives_and_solvers_work_as_they_did(release):
+    stored = pickle.loads((release / "parts.pickle").read_bytes())
+    for member, nearest in stored["sets"]:
+        assert_allclose(member.project(record.POINT), nearest, atol=1e-10, err_msg=repr(member))
+        found = spgm.minimize(spgm.LeastSquares(np.eye(4), record.POINT), nearest, member)
+        assert_allclose(found.x, nearest, atol=1e-7, err_msg=repr(member))
+    for objective, value, gradient in stored["objectives"]:
+        assert objective.value(record.POINT) == pytest.approx(value, rel=1e-14)
+        assert_allclose(objective.gradient(record.POINT), gradient, rtol=1e-14)
+    for solver in stored["solvers"]:
+        found = solver.solve(stored["procrustes"], spgm.PSDCone(), np.eye(2))
+        assert_allclose(found.x, np.full((2, 2), 1.5), rtol=1e-7, err_msg=repr(solver))
+
+
 def labels_in(path):
     """Return the labels of an output file. Those of binary formats are for other programs."""
     keys = ("row_labels", "column_labels")
@@ -97,7 +135,8 @@ def labels_in(path):
         with np.load(path) as arrays:
             return [arrays[key].tolist() for key in keys]
     if path.suffix == ".mat":
-        return [scipy.io.loadmat(path, squeeze_me=True)[key].tolist() for key in keys]
+        stored = scipy.io.loadmat(path, squeeze_me=True)
+        return [np.atleast_1d(stored[key]).tolist() for key in keys]
     if path.suffix in (".mtx", ".mm"):
         lines = [line.partition(": ") for line in path.read_text().splitlines()]
         return [ast.literal_eval(text) for key in keys for start, _, text in lines if key in start]
@@ -110,3 +149,16 @@ def test_output_files_open_and_are_still_written_in_that_form(release, today, su
     for path in (release / f"X{suffix}", today / f"X{suffix}"):
         assert_allclose(read_matrix(str(path), Dialect(), Role()).values, X, rtol=1e-14)
         assert labels_in(path) == ([None, None] if suffix == ".npy" else [ROWS, COLUMNS])
+
+
+@later_releases
+@pytest.mark.parametrize("suffix", record.SUFFIXES)
+def test_files_of_changes_and_loadings_open_and_keep_their_form(release, today, suffix):
+    # The nearest PSD matrix to [[1, 2], [2, 1]] is 1.5 in every entry.
+    expected = {"changes": [[0.5, -0.5], [-0.5, 0.5]], "loadings": np.full((2, 1), 1.5**0.5)}
+    for name, values in expected.items():
+        then, now = (folder / f"{name}{suffix}" for folder in (release, today))
+        for path in (then, now):
+            assert_allclose(read_matrix(str(path), Dialect(), Role()).values, values, rtol=1e-7)
+        assert labels_in(now) == labels_in(then)
+        assert labels_in(then)[0] == (None if suffix == ".npy" else ["a", "b"])
