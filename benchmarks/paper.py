@@ -12,7 +12,7 @@ from common import arguments, orthonormal, table
 from scipy.stats import truncnorm
 
 import spgm
-from spgm.problems.psdp.methods import METHODS, algorithm_1
+from spgm.problems.psdp.baselines.first_order import METHODS, algorithm_1
 
 NAMES = {"grad": "Grad", "fgm": "FGM", "partan": "ParTan", "spg": "Algorithm 1"}
 XTOL, MAX_ITER = 1e-5, 10_000

@@ -1,19 +1,23 @@
 """Spectral projected gradients, and certified positive semidefinite least squares."""
 
-from spgm import signals as signals
+# This import handles Ctrl-C in the command, so it comes before NumPy's.
+from spgm.core import signals as signals
+
+# isort: split
 from spgm.checks.gradient import check_gradient
 from spgm.checks.projection import check_projection
-from spgm.kernels.driver import State
+from spgm.core.driver import State
+from spgm.core.moved import register_released_paths
 from spgm.objectives.least_squares import LeastSquares
 from spgm.objectives.procrustes import ProcrustesObjective
 from spgm.objectives.quadratic import Quadratic
 from spgm.plotting import plot
-from spgm.problems.compress import compress_samples
 from spgm.problems.fit import fit_psd
 from spgm.problems.minimize import minimize
 from spgm.problems.nearest import nearest_correlation, nearest_covariance, nearest_psd
 from spgm.problems.psdp.solve import solve_psdp
 from spgm.problems.scipy_bridge import scipy_method
+from spgm.problems.streaming import compress_samples
 from spgm.protocols import ConvexSet, LineSearch, Objective, StepSizePolicy
 from spgm.result import ConvergenceWarning, History, NearestResult, PSDPResult, Result, Status
 from spgm.searches import Armijo, Grippo, NoLineSearch, ZhangHager
@@ -37,6 +41,8 @@ from spgm.solvers.projected_gradient import ProjectedGradientSolver
 from spgm.solvers.quasi_newton import QuasiNewtonSolver
 from spgm.stack_result import StackResult
 from spgm.steps import BB1, BB2, AdaptiveBB, AlternatingBB, FixedStep
+
+register_released_paths()
 
 __version__ = "0.1.0"
 

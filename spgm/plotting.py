@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from spgm import extras
-from spgm.labels import label
-from spgm.linalg import hermitian, norm
+from spgm.core import extras
+from spgm.core.labels import label
+from spgm.core.linalg import hermitian, norm
 from spgm.protocols import Array
 from spgm.result import Result
 from spgm.stack_result import StackResult

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from spgm import summary, validate
-from spgm.extras import require
-from spgm.labels import Axes, label
+from spgm.core import summary, validation
+from spgm.core.extras import require
+from spgm.core.labels import Axes, label
 from spgm.protocols import Array
 
 
@@ -170,7 +170,7 @@ class NearestResult(Result):
         >>> spgm.nearest_correlation([[1, 1.2], [1.2, 1]], 0.25).changes()[0][:3]
         (0, 1, 1.2)
         """
-        count = validate.count("count", count, at_least=0)
+        count = validation.count("count", count, at_least=0)
         if self.given is None:
             raise ValueError("this result was stored without its input; solve again")
         moves = np.nan_to_num(np.abs(self.standardised(self.x - self.given)))

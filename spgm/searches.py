@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from typing_extensions import override
 
-from spgm import validate
+from spgm.core import validation
 from spgm.protocols import Arc, LineSearchRun, Trial
 
 Reference = Callable[[float], float]
@@ -25,8 +25,8 @@ class _Backtracking(ABC):
     shrink: float = 0.2
 
     def __post_init__(self) -> None:
-        validate.setting(self, "sigma", above=0, below=1)
-        validate.setting(self, "shrink", above=0, below=1)
+        validation.setting(self, "sigma", above=0, below=1)
+        validation.setting(self, "shrink", above=0, below=1)
 
     def start(self) -> LineSearchRun:
         """Return a fresh state for one run."""
@@ -69,7 +69,7 @@ class ZhangHager(_Backtracking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.setting(self, "gamma", at_least=0, below=1)
+        validation.setting(self, "gamma", at_least=0, below=1)
 
     @override
     def _reference(self) -> Reference:
@@ -92,7 +92,7 @@ class Grippo(_Backtracking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.count("memory", self.memory)
+        validation.count("memory", self.memory)
 
     @override
     def _reference(self) -> Reference:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spgm import summary
-from spgm.extras import require
-from spgm.labels import Axes, first
+from spgm.core import summary
+from spgm.core.extras import require
+from spgm.core.labels import Axes, first
 from spgm.protocols import Array
 from spgm.result import Status
 

@@ -13,8 +13,8 @@ from itertools import cycle
 
 from typing_extensions import override
 
-from spgm import validate
-from spgm.linalg import norm
+from spgm.core import validation
+from spgm.core.linalg import norm
 from spgm.protocols import Move, StepSizeRun
 
 # Without curvature (a linear objective) the step grows by degrees: a leap to a huge step would
@@ -50,12 +50,12 @@ class _Spectral(ABC):
 
     def __post_init__(self) -> None:
         if self.initial is not None:
-            validate.setting(self, "initial", above=0)
+            validation.setting(self, "initial", above=0)
         if self.bounds is not None:
             if not isinstance(self.bounds, tuple | list) or len(self.bounds) != 2:
                 raise TypeError(f"bounds must be a pair (least, greatest), not {self.bounds!r}")
-            least = validate.number("bounds[0]", self.bounds[0], above=0)
-            validate.number("bounds[1]", self.bounds[1], at_least=least)
+            least = validation.number("bounds[0]", self.bounds[0], above=0)
+            validation.number("bounds[1]", self.bounds[1], at_least=least)
 
     def start(self) -> StepSizeRun:
         """Return a fresh state for one run."""
@@ -126,8 +126,8 @@ class AdaptiveBB(_Spectral):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.setting(self, "threshold", above=0, at_most=1)
-        validate.count("memory", self.memory)
+        validation.setting(self, "threshold", above=0, at_most=1)
+        validation.count("memory", self.memory)
 
     @override
     def _formula(self) -> Formula:
@@ -155,7 +155,7 @@ class FixedStep:
     size: float
 
     def __post_init__(self) -> None:
-        validate.setting(self, "size", above=0)
+        validation.setting(self, "size", above=0)
 
     def start(self) -> StepSizeRun:
         """Return the policy itself, which has nothing to remember."""

@@ -13,8 +13,8 @@ import xarray as xr
 import zarr
 
 import spgm
-from spgm import containers
-from spgm.problems.compress import sources
+from spgm.core import containers
+from spgm.problems.streaming import sources
 from tests import support
 
 A = np.random.default_rng(0).normal(size=(3, 40))

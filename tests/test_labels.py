@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spgm
-from spgm.labels import check_same_order
+from spgm.core.labels import check_same_order
 
 NAMES, DAYS = ["a", "b", "c"], pd.date_range("2024-01-01", periods=6)
 RNG = np.random.default_rng(0)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import validate
-from spgm.linalg import EPS, inner, norm
+from spgm.core import validation
+from spgm.core.linalg import inner, norm
+from spgm.core.tolerances import EPS
 from spgm.objectives.function import Function
 from spgm.protocols import Array, Objective
 from spgm.solvers.oracle import Oracle, Sample
@@ -38,7 +39,7 @@ def check_gradient(objective: Objective, x: ArrayLike) -> None:
     """
     oracle, rng = Oracle(objective, None), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        point = Sample(oracle, validate.array("x", x).copy())
+        point = Sample(oracle, validation.array("x", x).copy())
         if not point.finite:
             raise AssertionError("the objective or its gradient is NaN or infinite at x")
         if point.gradient.dtype.kind != point.x.dtype.kind:  # The gradient is complex.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import validate
-from spgm.linalg import inner, norm
+from spgm.core import validation
+from spgm.core.linalg import inner, norm
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import derivative, is_convex, offers_derivative, project_onto
 
@@ -38,8 +38,8 @@ def check_projection(set: ConvexSet, x: ArrayLike, *, convex: bool = True) -> No
     Traceback (most recent call last):
     AssertionError: the projection p of x is not the nearest point: ...
     """
-    validate.has_methods("the set", set, "project")
-    x, convex = validate.array("x", x), validate.flag("convex", convex) and is_convex(set)
+    validation.has_methods("the set", set, "project")
+    x, convex = validation.array("x", x), validation.flag("convex", convex) and is_convex(set)
     rng = np.random.default_rng(0)
     size = _check_at(set, x, "x", convex, rng)
     # A point inside the set would test next to nothing.

@@ -8,11 +8,11 @@ import numpy as np
 
 import spgm
 from spgm.cli import report
+from spgm.core.labels import Labelled, check_same_order
 from spgm.files import memory, writing
 from spgm.files.entries import DECIMAL_COMMAS
 from spgm.files.matrix import Dialect, FileError, Labels, Matrix, Role
 from spgm.files.reading import checked, read_matrix
-from spgm.labels import Labelled, check_same_order
 from spgm.result import Result
 
 FILES = ("A", "B", "G", "weights", "fixed", "x0", "lower", "upper")

@@ -10,8 +10,9 @@ from contextlib import suppress
 from typing import Any
 
 import spgm
-from spgm import extras, plotting, signals
+from spgm import plotting
 from spgm.cli import arguments, commands, report
+from spgm.core import extras, signals
 from spgm.files import targets, writing
 from spgm.files.matrix import Matrix
 from spgm.files.text import DELIMITERS

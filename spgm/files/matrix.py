@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from spgm.progress import Progress
+from spgm.core.progress import Progress
 from spgm.protocols import Array
 
 Labels = list[str] | None

@@ -10,11 +10,11 @@ from functools import cache
 from typing import IO, Any
 from xml.etree import ElementTree
 
+from spgm.core.progress import Progress, progress_bar
 from spgm.files import memory
 from spgm.files.address import Address, choose
 from spgm.files.cells import Stored, is_number
 from spgm.files.matrix import Area, FileError, Grid, Row
-from spgm.progress import Progress, progress_bar
 
 _BAR: dict[str, Any] = {"unit": " rows", "leave": False}
 MOST_COLUMNS, LONGEST_TEXT = 16_384, 32_767  # Excel's limits.

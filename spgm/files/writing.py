@@ -14,10 +14,10 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from spgm.core.progress import Progress
 from spgm.files import workbook
 from spgm.files.cells import is_number
 from spgm.files.matrix import FileError, Labels, Matrix
-from spgm.progress import Progress
 
 
 class Spelling(NamedTuple):

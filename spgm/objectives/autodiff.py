@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spgm.extras import require
+from spgm.core.extras import require
 from spgm.objectives.function import JointFunction
 from spgm.protocols import Array
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from spgm import containers, labels, validate
-from spgm.extras import require
-from spgm.kernels.linear_map import LinearMap, adjoint_product, product, refuse_non_finite
-from spgm.linalg import inner
+from spgm.core import containers, labels, validation
+from spgm.core.extras import require
+from spgm.core.linalg import inner
+from spgm.core.linear_map import LinearMap, adjoint_product, product, refuse_non_finite
 from spgm.protocols import Array
 
 
@@ -46,7 +46,7 @@ class LeastSquares(labels.HasLabels):
         return self._rows.value_and_gradient(self._point(v), with_b=False)[1]
 
     def _point(self, x: Array) -> Array:
-        x, shape = validate.array("x", x, finite=False), self._rows.x_shape
+        x, shape = validation.array("x", x, finite=False), self._rows.x_shape
         if x.shape != shape:
             raise ValueError(f"x must have the shape {shape} to fit A and b, not {x.shape}")
         return x
@@ -56,7 +56,7 @@ class _LocalRows:
     """Data in this process."""
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A, self.b = LinearMap("A", A), validate.array("b", b)
+        self.A, self.b = LinearMap("A", A), validation.array("b", b)
         self.x_shape = _x_shape(self.A.shape, self.b.shape)
 
     def value(self, x: Array) -> float:
@@ -73,7 +73,7 @@ class _SpreadRows:
 
     def __init__(self, A: Any, b: Any) -> None:
         self._dask, arrays = require("dask", "dask"), require("dask.array", "dask")
-        self.b = b if _from_dask(b) else validate.array("b", b)
+        self.b = b if _from_dask(b) else validation.array("b", b)
         for name, data in (("A", A), ("b", self.b)):
             if _from_dask(data) and not isinstance(data, arrays.Array):
                 raise TypeError(f"{name} must be a Dask array, not a {type(data).__name__}")

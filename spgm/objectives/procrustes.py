@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import labels, validate
-from spgm.linalg import adjoint, hermitian, inner
+from spgm.core import labels, validation
+from spgm.core.linalg import adjoint, hermitian, inner
 from spgm.protocols import Array
 
 
@@ -17,11 +17,11 @@ class ProcrustesObjective(labels.HasLabels):
     """
 
     def __init__(self, A: ArrayLike, B: ArrayLike, symmetric: bool = False) -> None:
-        self.A, self.B = validate.matrix("A", A), validate.matrix("B", B)
-        validate.same_shape(self.A.shape, self.B.shape)
+        self.A, self.B = validation.matrix("A", A), validation.matrix("B", B)
+        validation.same_shape(self.A.shape, self.B.shape)
         labels.agreed({"A": A, "B": B})
         self.axes = labels.along(B, 0), labels.along(A, 0)
-        self.symmetric = validate.flag("symmetric", symmetric)
+        self.symmetric = validation.flag("symmetric", symmetric)
 
     def value(self, X: Array) -> float:
         """Return ½‖XA − B‖²."""
@@ -46,7 +46,7 @@ class ProcrustesObjective(labels.HasLabels):
         return R
 
     def _image(self, X: Array) -> Array:
-        X, n = validate.array("X", X, finite=False), len(self.A)
+        X, n = validation.array("X", X, finite=False), len(self.A)
         if np.shape(X) != (n, n):
             raise ValueError(f"X must have the shape {(n, n)} to fit A, not {np.shape(X)}")
         image: Array = (hermitian(X) if self.symmetric else X) @ self.A

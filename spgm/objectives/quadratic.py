@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import labels, validate
-from spgm.kernels.linear_map import LinearMap
-from spgm.linalg import EPS, inner, norm
+from spgm.core import labels, validation
+from spgm.core.linalg import inner, norm
+from spgm.core.linear_map import LinearMap
+from spgm.core.tolerances import EPS
 from spgm.protocols import Array
 
 # The rounding of a long product can make a Hermitian matrix look this asymmetric.
@@ -29,7 +30,7 @@ class Quadratic(labels.HasLabels):
     def __init__(self, Q: Any, c: ArrayLike) -> None:
         labels.check_aligned(("Q", Q, 0), ("Q", Q, 1), ("c", c, 0))
         self.axes = (labels.first(*labels.of_square(Q), labels.along(c, 0)),)
-        self.Q, self._map, c = Q, LinearMap("Q", Q), validate.array("c", c)
+        self.Q, self._map, c = Q, LinearMap("Q", Q), validation.array("c", c)
         rows, n = self._map.shape
         if rows != n or c.shape not in ((), (n,)):
             raise ValueError(
@@ -59,7 +60,7 @@ class Quadratic(labels.HasLabels):
         return Qv if self._hermitian else 0.5 * (Qv + self._map.adjoint_times(v))
 
     def _point(self, x: Array) -> Array:
-        x = validate.array("x", x, finite=False)
+        x = validation.array("x", x, finite=False)
         if x.shape != self.c.shape:
             raise ValueError(f"x must have the shape {self.c.shape} to fit Q, not {x.shape}")
         return x

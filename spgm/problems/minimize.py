@@ -8,17 +8,17 @@ from typing import Any, Literal, TypedDict
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from spgm import validate
-from spgm.kernels.driver import Callback
+from spgm.core import validation
+from spgm.core.driver import Callback
+from spgm.core.progress import Progress
 from spgm.objectives.autodiff import with_jax, with_torch
 from spgm.objectives.function import Function, JointFunction
-from spgm.progress import Progress
 from spgm.protocols import Array, ConvexSet, LineSearch, Objective, StepSizePolicy
 from spgm.result import Result
 from spgm.sets.base import bounds
-from spgm.solvers.automatic import AutomaticSolver
-from spgm.solvers.differences import DifferenceOracle
-from spgm.solvers.first_order import FirstOrderSolver, solve_with
+from spgm.solvers.auto import AutomaticSolver
+from spgm.solvers.base import FirstOrderSolver, solve_with
+from spgm.solvers.finite_differences import DifferenceOracle
 from spgm.solvers.oracle import Oracle
 from spgm.solvers.projected_gradient import ProjectedGradientSolver
 from spgm.solvers.quasi_newton import QuasiNewtonSolver
@@ -88,7 +88,7 @@ def minimize(
     >>> result.success, result.x.round(6)
     (True, array([3., 3.]))
     """
-    start = validate.array("x0", x0)
+    start = validation.array("x0", x0)
     plain = fun if callable(fun) and not isinstance(fun, Objective) else None
     with ExitStack() as stack:
         if plain is not None and (jac is None or jac is False):

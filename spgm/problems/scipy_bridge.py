@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import validate
-from spgm.kernels.driver import Callback
-from spgm.kernels.linear_map import is_dense
+from spgm.core import validation
+from spgm.core.driver import Callback
+from spgm.core.linear_map import is_dense
 from spgm.objectives.function import TwiceDifferentiable
 from spgm.problems.minimize import Method, SolverOptions, minimize
 from spgm.problems.scipy_constraints import Region
@@ -69,9 +69,9 @@ def scipy_method(
         if "max_iter" in options:
             raise ValueError("give maxiter or max_iter, not both")
         whole = isinstance(maxiter, float) and maxiter.is_integer()
-        options["max_iter"] = validate.count("maxiter", int(maxiter) if whole else maxiter)
+        options["max_iter"] = validation.count("maxiter", int(maxiter) if whole else maxiter)
 
-    start = validate.array("x0", x0)
+    start = validation.array("x0", x0)
     region = Region(bounds, constraints, start, differences=jac is None)
 
     # SciPy's own methods hand out copies, so functions written for them may change x.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import validate
-from spgm.linalg import binary_scale
+from spgm.core import validation
+from spgm.core.linalg import binary_scale
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.affine import AffineSet
 from spgm.sets.base import parameter
@@ -116,7 +116,7 @@ class _AffineFunction:
             result = self._given[key](x.copy(), *self._given.get("args", ()))
         except (OverflowError, ZeroDivisionError):  # No affine function raises these.
             result = math.nan
-        return validate.array(f"the {key} of {self._name}", result, finite=False)
+        return validation.array(f"the {key} of {self._name}", result, finite=False)
 
 
 def _box(bounds: Any, n: int) -> Box:

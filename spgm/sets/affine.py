@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels, validate
-from spgm.kernels.derivatives import Derivative, Face, interior, section
-from spgm.linalg import EPS, adjoint, inner, norm
+from spgm.core import labels, validation
+from spgm.core.linalg import adjoint, inner, norm
+from spgm.core.tolerances import EPS
+from spgm.numerics.jacobians import Derivative, Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import ALONE, BuiltinSet, Inequalities, parameter, spread
 
@@ -26,7 +27,7 @@ class Hyperplane(BuiltinSet):
     _flat_faces = True
 
     def __init__(self, a: ArrayLike, b: float) -> None:
-        self.a, self.b = parameter("a", a), validate.number("b", b)
+        self.a, self.b = parameter("a", a), validation.number("b", b)
         self.axes = labels.of(a)
         if not self.a.any():
             raise ValueError("a must not be zero in every entry")
@@ -136,7 +137,7 @@ class AffineSet(BuiltinSet):
 
 def unit_rows(A: Array, b: Array) -> tuple[Array, Array]:
     """Scale each constraint so that its row has length one, unless it is zero."""
-    validate.matrix("A", A, finite=False)
+    validation.matrix("A", A, finite=False)
     if b.shape not in ((), (len(A),)):
         raise ValueError(f"b must have the shape {(len(A),)} to fit A, not {b.shape}")
     largest = np.abs(A).max(axis=1)

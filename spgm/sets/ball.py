@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels, validate
-from spgm.kernels.derivatives import Derivative, Face, interior, section
-from spgm.linalg import norm
+from spgm.core import labels, validation
+from spgm.core.linalg import norm
+from spgm.numerics.jacobians import Derivative, Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, NonConvexSet, parameter, spread
 
@@ -23,7 +23,7 @@ class L2Ball(BuiltinSet):
     """
 
     def __init__(self, radius: float, center: ArrayLike = 0) -> None:
-        self.radius = validate.number("radius", radius, at_least=0)
+        self.radius = validation.number("radius", radius, at_least=0)
         self.center = parameter("center", center)
         self.axes = labels.of(center)
 
@@ -47,7 +47,7 @@ class Sphere(NonConvexSet):
     radius: float
 
     def __post_init__(self) -> None:
-        validate.setting(self, "radius", above=0)
+        validation.setting(self, "radius", above=0)
 
     @override
     def _project(self, x: Array) -> Array:

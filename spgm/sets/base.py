@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import labels, validate
-from spgm.kernels.derivatives import Derivative, by_differences, one_by_one
-from spgm.kernels.engine.terms import IDENTITY, Map
-from spgm.linalg import norm, real_view
+from spgm.core import labels, validation
+from spgm.core.linalg import norm, real_view
+from spgm.numerics.alm.constraints import IDENTITY, Map
+from spgm.numerics.jacobians import Derivative, by_differences, one_by_one
 from spgm.protocols import Array, ConvexSet
 
 Inequalities = tuple[Array, Array]
@@ -50,7 +50,7 @@ class BuiltinSet(labels.HasLabels, ABC):
     def contains(self, x: ArrayLike, tol: float = 1e-9) -> bool:
         """Tell whether x is within ``tol``·‖x‖ of the set."""
         point = self._point(x)
-        tol = validate.number("tol", tol, at_least=0)
+        tol = validation.number("tol", tol, at_least=0)
         return norm(self._project(point) - point) <= tol * norm(point)
 
     def derivative(self, x: ArrayLike) -> Callable[[ArrayLike], Array]:
@@ -62,7 +62,7 @@ class BuiltinSet(labels.HasLabels, ABC):
         apply = self._derivative(point, np.asarray(self._project(point)))
 
         def checked(direction: ArrayLike) -> Array:
-            v = self._point(validate.array("the direction", direction))
+            v = self._point(validation.array("the direction", direction))
             if v.shape != point.shape:
                 raise ValueError(f"the direction must have the shape {point.shape}, not {v.shape}")
             if v.dtype.kind == "c" and point.dtype.kind != "c":
@@ -105,9 +105,9 @@ class BuiltinSet(labels.HasLabels, ABC):
 
     def _point(self, x: ArrayLike) -> Array:
         if type(x) is np.ndarray and x.dtype == np.float64 and x.size:  # A solver's every call.
-            validate.all_finite("x", x)
+            validation.all_finite("x", x)
             return x
-        point = validate.array("x", x)
+        point = validation.array("x", x)
         if self.axes:
             labels.agreed({"x": x, "the set": self})
         if self._real_only and point.dtype.kind == "c":
@@ -130,11 +130,11 @@ class NonConvexSet(BuiltinSet):
 def parameter(name: str, value: object, *, real: bool = False, infinite: bool = False) -> Array:
     """Return a read-only dense copy of an array that defines a set."""
     dense = value.toarray() if hasattr(value, "toarray") else value
-    array = validate.array(name, dense, finite=not infinite).copy()
+    array = validation.array(name, dense, finite=not infinite).copy()
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, but it is complex")
     if infinite:
-        validate.all_finite(name, np.where(np.isinf(array), 0.0, array))
+        validation.all_finite(name, np.where(np.isinf(array), 0.0, array))
     array.flags.writeable = False
     return array
 
@@ -226,7 +226,7 @@ def is_composite(member: ConvexSet | None) -> bool:
 
 def check_convex(name: str, member: ConvexSet) -> None:
     """Refuse what is no set, or is a built-in set that is not convex."""
-    validate.has_methods(name, member, "project")
+    validation.has_methods(name, member, "project")
     if not is_convex(member):
         raise ValueError(f"{name} must be convex, which {type(member).__name__} is not")
 
@@ -246,7 +246,7 @@ def project_onto(member: ConvexSet, x: Array, fault: type[Exception] = ValueErro
 
 def _checked(name: str, value: object, x: Array, fault: type[Exception] = ValueError) -> Array:
     """Return a copy of what a user's set has returned for x."""
-    nearest = validate.array(name, value, finite=False)
+    nearest = validation.array(name, value, finite=False)
     if nearest.shape != x.shape:
         raise fault(f"{name} has the shape {nearest.shape}, but x has the shape {x.shape}")
     if not np.isfinite(nearest).all():

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels
-from spgm.kernels.derivatives import Derivative, Face
+from spgm.core import labels
+from spgm.numerics.jacobians import Derivative, Face
 from spgm.protocols import Array
 from spgm.sets.base import ALONE, DENSE_ROWS, Bounds, BuiltinSet, Inequalities, parameter, spread
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels
-from spgm.kernels.derivatives import Derivative, section
-from spgm.linalg import EPS, inner
+from spgm.core import labels
+from spgm.core.linalg import inner
+from spgm.core.tolerances import EPS
+from spgm.numerics.jacobians import Derivative, section
 from spgm.protocols import Array
 from spgm.sets.affine import SLACK, Hyperplane
 from spgm.sets.base import Bounds, BuiltinSet, Inequalities, parameter, spread, stacked

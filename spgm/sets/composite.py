@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from spgm.kernels.derivatives import Derivative, one_by_one
-from spgm.kernels.engine.projection import common_derivative, nearest_common
-from spgm.kernels.engine.rounds import Step
-from spgm.kernels.engine.terms import Map, Term, flattened
-from spgm.linalg import binary_scale, norm
+from spgm.core.linalg import binary_scale, norm
+from spgm.numerics.alm.constraints import Map, Term, flattened
+from spgm.numerics.alm.iteration import Step
+from spgm.numerics.alm.projection import common_derivative, nearest_common
+from spgm.numerics.jacobians import Derivative, one_by_one
 from spgm.protocols import Array
+from spgm.sets.alm_constraints import as_terms, in_common_type
 from spgm.sets.base import BuiltinSet, Piece, offers_derivative
 from spgm.sets.polyhedron import Polyhedron
-from spgm.sets.terms import as_terms, in_common_type
 
 
 class CompositeSet(BuiltinSet):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative, one_by_one
-from spgm.kernels.driver import Controls, Counts, drive
-from spgm.kernels.engine.terms import Map
-from spgm.kernels.pinned import nearest_iterates
-from spgm.kernels.psd_part import split
-from spgm.linalg import hermitian
+from spgm.core import validation
+from spgm.core.driver import Controls, Counts, drive
+from spgm.core.linalg import hermitian
+from spgm.numerics.alm.constraints import Map
+from spgm.numerics.jacobians import Derivative, one_by_one
+from spgm.numerics.nearest_psd import nearest_iterates
+from spgm.numerics.psd_cone import split
 from spgm.protocols import Array
 from spgm.result import Status
 from spgm.sets.base import BuiltinSet, Piece
@@ -29,7 +29,7 @@ class CorrelationMatrices(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        T = hermitian(validate.matrix("x", x, square=True, finite=False))
+        T = hermitian(validation.matrix("x", x, square=True, finite=False))
         W = np.ones(T.shape)
         np.fill_diagonal(T, 1)
         np.fill_diagonal(W, math.inf)
@@ -42,7 +42,7 @@ class CorrelationMatrices(BuiltinSet):
 
     @override
     def _pieces(self, x: Array) -> list[Piece]:
-        n = len(validate.matrix("x", x, square=True, finite=False))
+        n = len(validation.matrix("x", x, square=True, finite=False))
         diagonal = Map(lambda X: X.diagonal(0, -2, -1).real, lambda y: y[..., None] * np.eye(n))
         return [Piece(PSDCone()), Piece(Box(1, 1), diagonal)]
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative
-from spgm.linalg import EPS, norm
+from spgm.core import validation
+from spgm.core.linalg import norm
+from spgm.core.tolerances import EPS
+from spgm.numerics.jacobians import Derivative
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, Inequalities, Piece, stacked
 from spgm.sets.box_section import multiplier
@@ -38,7 +39,7 @@ class DoublyStochastic(BuiltinSet):
     @override
     def _project(self, x: Array) -> Array:
         # Shifting rows and columns keeps the projection, and the right shifts make it max(Y, 0).
-        Y = validate.matrix("x", x, square=True, finite=False)
+        Y = validation.matrix("x", x, square=True, finite=False)
         Y = Y - Y.max(axis=1, keepdims=True)
         Y -= Y.max(axis=0)
         total = -float(Y.min())
@@ -65,12 +66,12 @@ class DoublyStochastic(BuiltinSet):
 
     @override
     def _pieces(self, x: Array) -> list[Piece]:
-        validate.matrix("x", x, square=True, finite=False)
+        validation.matrix("x", x, square=True, finite=False)
         return [Piece(Simplex(axis=axis)) for axis in (0, 1)]
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        validate.matrix("x", x, square=True, finite=False)
+        validation.matrix("x", x, square=True, finite=False)
         return stacked([Simplex(axis=axis)._inequalities(x) for axis in (0, 1)])
 
 

@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 from typing_extensions import override
 
-from spgm import labels
-from spgm.kernels.reconcile import reconcile
+from spgm.core import labels
+from spgm.numerics.consensus import reconcile
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     ALONE,

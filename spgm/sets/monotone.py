@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm.kernels.derivatives import Derivative
+from spgm.numerics.jacobians import Derivative
 from spgm.protocols import Array
 from spgm.sets.base import DENSE_ROWS, BuiltinSet, Inequalities
 

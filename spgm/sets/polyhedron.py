@@ -7,11 +7,12 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels
-from spgm.kernels.derivatives import Derivative, Face
-from spgm.kernels.engine.terms import linear
-from spgm.kernels.linear_map import LinearMap
-from spgm.linalg import EPS, norm
+from spgm.core import labels
+from spgm.core.linalg import norm
+from spgm.core.linear_map import LinearMap
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.constraints import linear
+from spgm.numerics.jacobians import Derivative, Face
 from spgm.protocols import Array
 from spgm.sets.affine import SLACK, as_vector, tangent_part, unit_rows
 from spgm.sets.base import ALONE, BuiltinSet, Inequalities, Piece, parameter

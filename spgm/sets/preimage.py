@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from spgm import labels, validate
-from spgm.kernels.engine.terms import Map, linear
-from spgm.kernels.linear_map import LinearMap, is_dense
+from spgm.core import labels, validation
+from spgm.core.linear_map import LinearMap, is_dense
+from spgm.numerics.alm.constraints import Map, linear
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     DENSE_ROWS,
@@ -50,7 +50,7 @@ class Preimage(CompositeSet):
         if shape is None:
             shape = self.b.shape if self.b.size == rows and self.b.ndim else (rows,)
         lengths = shape if isinstance(shape, Sequence) else [shape]
-        self.shape = tuple(validate.count(f"shape[{i}]", n) for i, n in enumerate(lengths))
+        self.shape = tuple(validation.count(f"shape[{i}]", n) for i, n in enumerate(lengths))
         if math.prod(self.shape) != rows:
             raise ValueError(f"the shape {self.shape} does not fit the {rows} rows of A")
         if self.b.shape not in ((), (rows,), self.shape):

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative
-from spgm.kernels.engine.terms import Map
+from spgm.core import validation
+from spgm.numerics.alm.constraints import Map
+from spgm.numerics.jacobians import Derivative
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     ALONE,
@@ -49,7 +49,7 @@ class Product(BuiltinSet):
                 f"{len(self.sets)} and {len(self.sizes)}"
             )
         for i, member in enumerate(self.sets):
-            validate.has_methods(f"sets[{i}]", member, "project")
+            validation.has_methods(f"sets[{i}]", member, "project")
 
     @override
     def _project(self, x: Array) -> Array:
@@ -136,5 +136,5 @@ def _slice(start: int, shape: tuple[int, ...], size: int) -> Map:
 
 def _size(name: str, size: object) -> int | tuple[int, ...]:
     if isinstance(size, tuple | list):
-        return tuple(validate.count(f"{name}[{i}]", length) for i, length in enumerate(size))
-    return validate.count(name, size)
+        return tuple(validation.count(f"{name}[{i}]", length) for i, length in enumerate(size))
+    return validation.count(name, size)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative
-from spgm.kernels.psd_part import is_definite, split
-from spgm.linalg import hermitian, shifted
+from spgm.core import validation
+from spgm.core.linalg import hermitian, shifted
+from spgm.numerics.jacobians import Derivative
+from spgm.numerics.psd_cone import is_definite, split
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet
 
@@ -31,12 +31,12 @@ class PSDCone(BuiltinSet):
     cholesky_shortcut: bool = True
 
     def __post_init__(self) -> None:
-        validate.setting(self, "min_eigenvalue", at_least=0)
-        validate.flag("cholesky_shortcut", self.cholesky_shortcut)
+        validation.setting(self, "min_eigenvalue", at_least=0)
+        validation.flag("cholesky_shortcut", self.cholesky_shortcut)
 
     @override
     def _project(self, x: Array) -> Array:
-        H = hermitian(validate.matrix("x", x, square=True, finite=False))
+        H = hermitian(validation.matrix("x", x, square=True, finite=False))
         if self.cholesky_shortcut and is_definite(H, self.min_eigenvalue):
             return H
         return split(H, self.min_eigenvalue).point

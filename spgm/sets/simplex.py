@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative, interior, section
+from spgm.core import validation
+from spgm.numerics.jacobians import Derivative, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import Bounds, BuiltinSet, Inequalities
 from spgm.sets.box import NonNegative
@@ -37,11 +37,11 @@ class Simplex(BuiltinSet):
     _real_only = _flat_faces = True
 
     def __post_init__(self) -> None:
-        validate.setting(self, "total", above=0)
+        validation.setting(self, "total", above=0)
         if self.axis is not None:
-            validate.count("axis", self.axis, at_least=-64)
+            validation.count("axis", self.axis, at_least=-64)
         if self.max_nonzero is not None:
-            validate.count("max_nonzero", self.max_nonzero)
+            validation.count("max_nonzero", self.max_nonzero)
 
     @override
     def _project(self, x: Array) -> Array:
@@ -110,7 +110,7 @@ class L1Ball(BuiltinSet):
     _flat_faces = True
 
     def __post_init__(self) -> None:
-        validate.setting(self, "radius", at_least=0)
+        validation.setting(self, "radius", at_least=0)
 
     @override
     def _project(self, x: Array) -> Array:

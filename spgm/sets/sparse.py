@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative, Face
+from spgm.core import validation
+from spgm.numerics.jacobians import Derivative, Face
 from spgm.protocols import Array
 from spgm.sets.base import NonConvexSet
 
@@ -24,7 +24,7 @@ class Sparse(NonConvexSet):
     k: int
 
     def __post_init__(self) -> None:
-        validate.count("k", self.k)
+        validation.count("k", self.k)
 
     @override
     def _project(self, x: Array) -> Array:

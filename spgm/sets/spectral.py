@@ -10,9 +10,9 @@ from typing import ClassVar
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.derivatives import Derivative, Face, interior, section
-from spgm.linalg import adjoint, gram, hermitian
+from spgm.core import validation
+from spgm.core.linalg import adjoint, gram, hermitian
+from spgm.numerics.jacobians import Derivative, Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, NonConvexSet
 from spgm.sets.simplex import L1Ball, onto_simplex
@@ -33,7 +33,7 @@ class _Spectral(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        X = validate.matrix("x", x, square=self._hermitian, finite=False)
+        X = validation.matrix("x", x, square=self._hermitian, finite=False)
         if self._hermitian:
             values, Q = np.linalg.eigh(hermitian(X))
             new = self._spectrum(values)
@@ -91,7 +91,7 @@ class DensityMatrices(_Spectral):
     _hermitian = True
 
     def __post_init__(self) -> None:
-        validate.setting(self, "trace", above=0)
+        validation.setting(self, "trace", above=0)
 
     @override
     def _spectrum(self, values: Array) -> Array:
@@ -109,7 +109,7 @@ class NuclearBall(_Spectral):
     radius: float
 
     def __post_init__(self) -> None:
-        validate.setting(self, "radius", at_least=0)
+        validation.setting(self, "radius", at_least=0)
 
     @override
     def _spectrum(self, values: Array) -> Array:
@@ -127,7 +127,7 @@ class SpectralBall(_Spectral):
     radius: float
 
     def __post_init__(self) -> None:
-        validate.setting(self, "radius", at_least=0)
+        validation.setting(self, "radius", at_least=0)
 
     @override
     def _spectrum(self, values: Array) -> Array:
@@ -145,7 +145,7 @@ class LowRank(_Spectral, NonConvexSet):
     rank: int
 
     def __post_init__(self) -> None:
-        validate.count("rank", self.rank)
+        validation.count("rank", self.rank)
 
     @override
     def _spectrum(self, values: Array) -> Array:

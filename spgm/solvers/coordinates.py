@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from spgm.kernels.derivatives import Derivative, Face
-from spgm.kernels.driver import Halt
-from spgm.linalg import EPS, norm, real_view
+from spgm.core.driver import Halt
+from spgm.core.linalg import norm, real_view
+from spgm.core.tolerances import EPS
+from spgm.numerics.jacobians import Derivative, Face
 from spgm.protocols import Array
 from spgm.result import Status
 from spgm.sets.base import blocks, derivative
-from spgm.solvers.arc import NON_FINITE
 from spgm.solvers.oracle import Sample
+from spgm.solvers.search_paths import NON_FINITE
 
 
 class Coordinates:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.driver import Iterate
-from spgm.linalg import inner, norm
-from spgm.solvers.arc import ArcPoint, ProjectionArc, natural_step
-from spgm.solvers.estimate import Estimator
-from spgm.solvers.first_order import FirstOrderSolver
+from spgm.core import validation
+from spgm.core.driver import Iterate
+from spgm.core.linalg import inner, norm
+from spgm.solvers.base import FirstOrderSolver
 from spgm.solvers.oracle import Sample
-from spgm.solvers.stopping import StopRule
+from spgm.solvers.search_paths import ArcPoint, ProjectionArc, natural_step
+from spgm.solvers.termination.estimate import Estimator
+from spgm.solvers.termination.rule import StopRule
 from spgm.steps import GROWTH
 
 # The first α of the scheme, as in Gillis and Sharma.
@@ -56,10 +56,10 @@ class FastGradientSolver(FirstOrderSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.flag("restart", self.restart)
+        validation.flag("restart", self.restart)
         if self.lipschitz is not None:
-            validate.setting(self, "lipschitz", above=0)
-            validate.setting(self, "convexity", at_least=0, at_most=self.lipschitz)
+            validation.setting(self, "lipschitz", above=0)
+            validation.setting(self, "convexity", at_least=0, at_most=self.lipschitz)
         elif self.convexity != 0:
             raise ValueError(f"convexity={self.convexity!r} needs lipschitz too")
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from spgm import validate
-from spgm.kernels.driver import Counts
-from spgm.linalg import norm
+from spgm.core import validation
+from spgm.core.driver import Counts
+from spgm.core.linalg import norm
 from spgm.protocols import Array, ConvexSet, Objective
 from spgm.sets.base import is_builtin
 
@@ -15,9 +15,9 @@ class Oracle:
     """An objective and a set for the length of one run. ``over=None`` is the whole space."""
 
     def __init__(self, objective: Objective, over: ConvexSet | None) -> None:
-        validate.has_methods("the objective", objective, "value", "gradient")
+        validation.has_methods("the objective", objective, "value", "gradient")
         if over is not None:
-            validate.has_methods("the set", over, "project")
+            validation.has_methods("the set", over, "project")
         self.objective, self.over = objective, over
         self.counts = Counts()
         self._both = getattr(objective, "value_and_gradient", None)
@@ -105,7 +105,7 @@ class Sample:
 def _real(value: object) -> float:
     if isinstance(value, float):
         return float(value)
-    values = validate.array("the objective's value", value, finite=False)
+    values = validation.array("the objective's value", value, finite=False)
     if values.size != 1:
         raise ValueError(f"the objective must return one number, not the shape {values.shape}")
     fun = complex(values.item())
@@ -118,7 +118,7 @@ def _real(value: object) -> float:
 def _own(name: str, value: object, x: Array) -> Array:
     """Copy an array that the user's code returned, since that code may reuse its buffer."""
     if not (type(value) is np.ndarray and value.dtype == x.dtype):
-        value = validate.array(name, value, finite=False)
+        value = validation.array(name, value, finite=False)
     if value.shape != x.shape:
         raise ValueError(f"{name} has the shape {value.shape}, but x has the shape {x.shape}")
     return value.copy()

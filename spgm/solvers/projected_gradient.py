@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.driver import Iterate
+from spgm.core import validation
+from spgm.core.driver import Iterate
 from spgm.protocols import LineSearch, StepSizePolicy
 from spgm.searches import ZhangHager
-from spgm.solvers.arc import ProjectionArc, natural_step
-from spgm.solvers.estimate import Estimator
-from spgm.solvers.first_order import FirstOrderSolver
+from spgm.solvers.base import FirstOrderSolver
 from spgm.solvers.oracle import Sample
-from spgm.solvers.stopping import StopRule
+from spgm.solvers.search_paths import ProjectionArc, natural_step
+from spgm.solvers.termination.estimate import Estimator
+from spgm.solvers.termination.rule import StopRule
 from spgm.steps import AdaptiveBB
 
 
@@ -50,8 +50,8 @@ class ProjectedGradientSolver(FirstOrderSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.has_methods("step_size", self.step_size, "start")
-        validate.has_methods("line_search", self.line_search, "start")
+        validation.has_methods("step_size", self.step_size, "start")
+        validation.has_methods("line_search", self.line_search, "start")
 
     @override
     def _iterates(self, start: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:

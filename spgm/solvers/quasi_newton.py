@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 from typing_extensions import override
 
-from spgm import validate
-from spgm.kernels.driver import Iterate
+from spgm.core import validation
+from spgm.core.driver import Iterate
 from spgm.protocols import ConvexSet, LineSearch
 from spgm.searches import Armijo
 from spgm.sets.base import is_convex
-from spgm.solvers.first_order import FirstOrderSolver
-from spgm.solvers.many_pairs import ManyPairs
-from spgm.solvers.model import follow_model
+from spgm.solvers.base import FirstOrderSolver
+from spgm.solvers.lbfgs.iteration import follow_model
+from spgm.solvers.lbfgs.projected import ManyPairs
 from spgm.solvers.oracle import Sample
-from spgm.solvers.stopping import StopRule
+from spgm.solvers.termination.rule import StopRule
 
 # With 30 pairs, problems on a box took a sixth fewer evaluations than with 10.
 MEMORY = 30
@@ -52,8 +52,8 @@ class QuasiNewtonSolver(FirstOrderSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validate.has_methods("line_search", self.line_search, "start")
-        validate.count("memory", self.memory)
+        validation.has_methods("line_search", self.line_search, "start")
+        validation.count("memory", self.memory)
 
     @override
     def _check_set(self, over: ConvexSet | None) -> None:

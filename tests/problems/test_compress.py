@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spgm
-from spgm.linalg import EPS
-from spgm.problems.compress import is_streamed, sources
+from spgm.core.tolerances import EPS
 from spgm.problems.psdp.reduction import numerical_rank
+from spgm.problems.streaming import is_streamed, sources
 from tests.support import ROOT, conditioned, normal, planted, right_side
 
 KINDS = ["array", "list", "memmap", "transposed memmap", "hdf5", "csr", "coo", "dask", "dask tiles"]
@@ -314,7 +314,7 @@ def test_a_memory_map_does_not_stay_resident(store):
 
 def test_streaming_imports_nothing_optional():
     code = (
-        "import sys; from spgm.problems.compress import *; assert not is_streamed([[1]]);"
+        "import sys; from spgm.problems.streaming import *; assert not is_streamed([[1]]);"
         "compress_samples([[1, 2, 3]], [[4, 5, 6]]); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()

@@ -4,6 +4,8 @@ import ast
 import importlib
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +51,11 @@ def test_each_name_is_offered_by_spgm_and_by_the_module_that_defined_it(release)
     for name, then in load(release / "interface.json")["names"].items():
         assert name in spgm.__all__
         assert getattr(importlib.import_module(then["module"]), name) is getattr(spgm, name)
+
+
+@pytest.mark.parametrize("module", ["spgm.kernels.driver", "spgm.problems.compress.samples"])
+def test_a_module_that_has_moved_can_be_the_first_import_of_a_program(module):
+    subprocess.run([sys.executable, "-c", f"import {module}; {module}.np"], check=True)
 
 
 def test_each_call_keeps_its_arguments_and_each_class_its_fields(release):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment, linprog, nnls
 
 import spgm
-from spgm.kernels.reconcile import reconcile
+from spgm.numerics.consensus import reconcile
 
 SEEDS, SCALES = st.integers(0, 2**32), st.sampled_from([1e-12, 1, 1e2, 1e4, 1e8, 1e12])
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spgm
-from spgm.kernels.psd_part import split
+from spgm.numerics.psd_cone import split
 from tests.support import assert_psd, count_factorisations, normal
 
 

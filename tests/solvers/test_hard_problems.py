@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment, linprog, rosen, rosen_der
 import spgm
 from spgm.objectives.function import Function
 from spgm.sets.base import is_convex
-from spgm.solvers.automatic import AutomaticSolver
+from spgm.solvers.auto import AutomaticSolver
 from tests.support import conditioned
 
 SOLVERS = [

@@ -3,8 +3,8 @@
 import numpy as np
 from typing_extensions import override
 
-from spgm.kernels.engine.quadratic import ConvexQuadratic, positive
-from spgm.linalg import inner
+from spgm.core.linalg import inner
+from spgm.numerics.alm.quadratic import ConvexQuadratic, positive
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
 

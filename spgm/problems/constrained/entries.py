@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spgm.kernels.engine.terms import Map, as_type
-from spgm.linalg import real_view
+from spgm.core.linalg import real_view
+from spgm.numerics.alm.constraints import Map, as_type
 from spgm.protocols import Array
 
 

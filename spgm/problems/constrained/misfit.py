@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from typing_extensions import override
 
-from spgm.kernels.engine.quadratic import ConvexQuadratic, positive
-from spgm.kernels.psd_part import is_definite
-from spgm.linalg import EPS, adjoint, gram, inner
+from spgm.core.linalg import adjoint, gram, inner
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.quadratic import ConvexQuadratic, positive
+from spgm.numerics.psd_cone import is_definite
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
 

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from spgm.kernels.driver import Controls, Counts, Run, drive
-from spgm.kernels.engine.certificate import Finding, certified
-from spgm.kernels.engine.lagrangian import Point
-from spgm.kernels.engine.quadratic import ConvexQuadratic
-from spgm.kernels.engine.rounds import newton_steps
-from spgm.kernels.engine.terms import IDENTITY, Map
-from spgm.kernels.faces import null_vectors
-from spgm.linalg import adjoint, hermitian, shifted
+from spgm.core.driver import Controls, Counts, Run, drive
+from spgm.core.linalg import adjoint, hermitian, shifted
+from spgm.numerics.alm.certificate import Finding, certified
+from spgm.numerics.alm.constraints import IDENTITY, Map
+from spgm.numerics.alm.iteration import newton_steps
+from spgm.numerics.alm.lagrangian import Point
+from spgm.numerics.alm.quadratic import ConvexQuadratic
+from spgm.numerics.facial_reduction import null_vectors
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array, ConvexSet
+from spgm.sets.alm_constraints import as_terms, in_common_type
 from spgm.sets.ball import L2Ball
 from spgm.sets.base import Piece, bounds, check_convex, is_builtin, pieces
 from spgm.sets.box import Box
 from spgm.sets.psd import PSDCone
-from spgm.sets.terms import as_terms, in_common_type
 
 SubjectTo = ConvexSet | Iterable[ConvexSet] | None
 

@@ -1,5 +1,5 @@
 """A positive semidefinite matrix from any linear measurements of it."""
 
-from spgm.problems.fit.front import fit_psd
+from spgm.problems.fit.solve import fit_psd
 
 __all__ = ["fit_psd"]

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from spgm.kernels.engine.quadratic import DENSE, ConvexQuadratic, as_matrix
-from spgm.kernels.linear_map import LinearMap
-from spgm.linalg import inner
+from spgm.core.linalg import inner
+from spgm.core.linear_map import LinearMap
+from spgm.numerics.alm.quadratic import DENSE, ConvexQuadratic, as_matrix
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
 

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spgm.kernels.engine.certificate import ROUNDING
-from spgm.kernels.linear_map import LinearMap
-from spgm.kernels.psd_part import Split
-from spgm.kernels.splitting import Step
-from spgm.kernels.stacked import Fields, iterate_together
-from spgm.linalg import EPS, diagonal, gram, norms
+from spgm.core.linalg import diagonal, gram, norms
+from spgm.core.linear_map import LinearMap
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.certificate import ROUNDING
+from spgm.numerics.douglas_rachford import Step
+from spgm.numerics.psd_cone import Split
+from spgm.numerics.stacked import Fields, iterate_together
 from spgm.problems.constrained.entries import Entries
 from spgm.problems.constrained.region import NULL
 from spgm.problems.stacks import Batch, screening

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
-from spgm import labels
-from spgm.kernels.engine.terms import Map
-from spgm.kernels.pinned import VALID
-from spgm.linalg import adjoint, hermitian
+from spgm.core import labels
+from spgm.core.linalg import adjoint, hermitian
+from spgm.numerics.alm.constraints import Map
+from spgm.numerics.nearest_psd import VALID
 from spgm.problems.constrained.region import check_room, common_bounds, is_box
 from spgm.problems.nearest.repair import repair
 from spgm.problems.nearest.target import AGREE, Request

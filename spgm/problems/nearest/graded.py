@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from spgm.kernels.driver import Halt, Iterate
-from spgm.kernels.pinned import VALID
-from spgm.kernels.psd_part import is_definite
-from spgm.linalg import EPS, adjoint, diagonal, gram, norm, shifted
+from spgm.core.driver import Halt, Iterate
+from spgm.core.linalg import adjoint, diagonal, gram, norm, shifted
+from spgm.core.tolerances import EPS
+from spgm.numerics.nearest_psd import VALID
+from spgm.numerics.psd_cone import is_definite
 from spgm.problems.nearest.target import Target
 from spgm.protocols import Array
 from spgm.result import Status

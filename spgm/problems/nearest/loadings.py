@@ -12,15 +12,16 @@ import numpy as np
 import scipy.linalg
 from typing_extensions import override
 
-from spgm.kernels.derivatives import Derivative
-from spgm.linalg import TINY, adjoint, binary_scale, gram, inner
+from spgm.core.linalg import adjoint, binary_scale, gram, inner
+from spgm.core.tolerances import TINY
+from spgm.numerics.jacobians import Derivative
 from spgm.objectives.function import JointFunction
 from spgm.problems.nearest.target import Request, Target
 from spgm.protocols import Array
 from spgm.result import Result, Status
 from spgm.sets.base import BuiltinSet
-from spgm.solvers.automatic import AutomaticSolver
-from spgm.solvers.first_order import run_solver
+from spgm.solvers.auto import AutomaticSolver
+from spgm.solvers.base import run_solver
 from spgm.solvers.oracle import Oracle
 
 # Up to so many variables, several starts are tried, each for so many iterations.

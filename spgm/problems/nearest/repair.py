@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spgm.kernels.completion import NoCompletion, completion_iterates
-from spgm.kernels.driver import Counts, Iterate, Run, drive
-from spgm.kernels.engine.certificate import Apart
-from spgm.kernels.pinned import VALID, nearest_iterates
-from spgm.linalg import EPS, binary_scale
+from spgm.core.driver import Counts, Iterate, Run, drive
+from spgm.core.linalg import binary_scale
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.certificate import Apart
+from spgm.numerics.max_determinant import NoCompletion, completion_iterates
+from spgm.numerics.nearest_psd import VALID, nearest_iterates
 from spgm.problems.constrained.distance import Distance
 from spgm.problems.constrained.region import Region
 from spgm.problems.nearest import graded

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spgm.kernels.pinned import REACH, backward_error, is_at_rounding, restore_diagonal
-from spgm.kernels.psd_part import Split
-from spgm.kernels.splitting import Frame, Step
-from spgm.kernels.stacked import Fields, iterate_together
-from spgm.linalg import EPS, adjoint, diagonal, gram, hermitian, norms, outer, shifted
+from spgm.core.linalg import adjoint, diagonal, gram, hermitian, norms, outer, shifted
+from spgm.core.tolerances import EPS
+from spgm.numerics.douglas_rachford import Frame, Step
+from spgm.numerics.nearest_psd import REACH, backward_error, is_at_rounding, restore_diagonal
+from spgm.numerics.psd_cone import Split
+from spgm.numerics.stacked import Fields, iterate_together
 from spgm.problems.nearest import graded, suspects
 from spgm.problems.stacks import Batch, screening
 from spgm.protocols import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spgm.linalg import adjoint
+from spgm.core.linalg import adjoint
 from spgm.protocols import Array
 from spgm.result import NearestResult
 

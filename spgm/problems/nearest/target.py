@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spgm import validate
-from spgm.kernels.driver import Controls
-from spgm.linalg import EPS, adjoint, binary_scale, hermitian, norm
+from spgm.core import validation
+from spgm.core.driver import Controls
+from spgm.core.linalg import adjoint, binary_scale, hermitian, norm
+from spgm.core.tolerances import EPS
 from spgm.protocols import Array, ConvexSet
 
 # Two numbers that should be equal may differ by this much from rounding alone.
@@ -36,15 +37,15 @@ def entries(
     G: Any, weights: Any, fixed: Any, fill: bool, name: str
 ) -> tuple[Array, Array | None, Array]:
     """Return a copy of the matrix with NaN for what is unknown, its weights and its mask."""
-    M = validate.matrix(name, G, square=True, finite=False)
+    M = validation.matrix(name, G, square=True, finite=False)
     mask = _mask(fixed, M.shape)
-    H = None if weights is None else validate.weights(weights, M.shape[:1], M.shape)
+    H = None if weights is None else validation.weights(weights, M.shape[:1], M.shape)
     H = np.outer(np.sqrt(H), np.sqrt(H)) if H is not None and H.ndim == 1 else H
     unknown = np.isnan(M) & fill
     if H is not None:
         unknown |= (H == 0) & ~np.isfinite(M)
     try:
-        validate.all_finite(name, np.where(unknown & ~mask, 0, M))
+        validation.all_finite(name, np.where(unknown & ~mask, 0, M))
     except ValueError as error:
         hint = '; if it is unknown, pass missing="fill"' * (not fill and "NaN" in str(error))
         raise ValueError(f"{error}{hint}") from None
@@ -76,7 +77,7 @@ class Target:
 def _mask(fixed: Any, shape: tuple[int, ...]) -> Array:
     if fixed is None:
         return np.zeros(shape, bool)
-    mask = validate.array("fixed", fixed)
+    mask = validation.array("fixed", fixed)
     if mask.shape != shape:
         raise ValueError(f"fixed must have the shape {shape} of G, not {mask.shape}")
     if (other := mask[(mask != 0) & (mask != 1)]).size:

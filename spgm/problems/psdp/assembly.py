@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spgm.linalg import EPS, adjoint, gram, inner, norm, norms, precise_residual, shifted
+from spgm.core.linalg import adjoint, gram, inner, norm, norms, precise_residual, shifted
+from spgm.core.tolerances import EPS
 from spgm.problems.psdp.data import Data
 from spgm.problems.psdp.reduction import Reduction, Rotated, rotate
 from spgm.protocols import Array

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spgm.kernels.driver import Controls, Counts, Iterate, drive, until_stalled
-from spgm.kernels.psd_part import split
-from spgm.kernels.splitting import Frame, douglas_rachford
-from spgm.linalg import gram, inners, norm
+from spgm.core.driver import Controls, Counts, Iterate, drive, until_stalled
+from spgm.core.linalg import gram, inners, norm
+from spgm.numerics.douglas_rachford import Frame, douglas_rachford
+from spgm.numerics.psd_cone import split
 from spgm.problems.psdp.assembly import NOT_ATTAINED, Answer, Assembler, Candidate
 from spgm.problems.psdp.data import Data
 from spgm.problems.psdp.exact import asymmetry, exact_fit, pivoted_cholesky

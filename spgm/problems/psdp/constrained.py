@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from spgm.kernels.driver import Controls, Run
-from spgm.kernels.engine.certificate import Finding
-from spgm.kernels.engine.quadratic import positive
-from spgm.linalg import EPS, adjoint, hermitian, shifted
-from spgm.problems.compress import compress_samples
+from spgm.core.driver import Controls, Run
+from spgm.core.linalg import adjoint, hermitian, shifted
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.certificate import Finding
+from spgm.numerics.alm.quadratic import positive
 from spgm.problems.constrained.misfit import BalancedMisfit, Misfit
 from spgm.problems.constrained.region import Region
 from spgm.problems.psdp.certified import solve_certified
 from spgm.problems.psdp.data import Data
 from spgm.problems.psdp.reduction import numerical_rank
+from spgm.problems.streaming import compress_samples
 from spgm.protocols import Array, ConvexSet
 from spgm.result import PSDPResult
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import validate
-from spgm.linalg import adjoint, binary_scale, hermitian, norm, shifted
+from spgm.core import validation
+from spgm.core.linalg import adjoint, binary_scale, hermitian, norm, shifted
 from spgm.protocols import Array
 from spgm.result import PSDPResult
 
@@ -37,7 +37,7 @@ class Data:
     ) -> None:
         if weights is not None:
             B = np.where(weights == 0, 0, B)
-        A_norm, B_norm = validate.finite_norm("A", A), validate.finite_norm("B", B)
+        A_norm, B_norm = validation.finite_norm("A", A), validation.finite_norm("B", B)
         if weights is not None and (weights.ndim == 1 or (weights == weights[0]).all()):
             column = weights if weights.ndim == 1 else weights[0]
             A, B, weights = A * column, B * column, None
@@ -90,7 +90,7 @@ class Data:
     def lower(self, x0: ArrayLike) -> Array:
         """Return the caller's start in the terms of this problem, less floor·I."""
         n = len(self.A if self._basis is None else self._basis)
-        X = validate.start(x0, n, np.result_type(self.A, self.B), "A and B")
+        X = validation.start(x0, n, np.result_type(self.A, self.B), "A and B")
         if self._basis is not None:
             X = adjoint(self._basis) @ X @ self._basis
         return shifted(X / self.X_unit, -self.floor)

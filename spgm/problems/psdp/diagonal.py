@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from spgm.kernels.driver import Controls, Counts, Iterate, drive
-from spgm.linalg import EPS, norm
+from spgm.core.driver import Controls, Counts, Iterate, drive
+from spgm.core.linalg import norm
+from spgm.core.tolerances import EPS
 from spgm.problems.psdp.data import Data
 from spgm.result import PSDPResult
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from spgm.linalg import EPS, adjoint, gram, hermitian, norm, outer, shifted
+from spgm.core.linalg import adjoint, gram, hermitian, norm, outer, shifted
+from spgm.core.tolerances import EPS
 from spgm.problems.psdp.data import Data
 from spgm.protocols import Array
 

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spgm.kernels.psd_part import is_definite
-from spgm.linalg import EPS, adjoint, gram, hermitian, inner, norm, norms
-from spgm.problems.compress import compress_samples
+from spgm.core.linalg import adjoint, gram, hermitian, inner, norm, norms
+from spgm.core.tolerances import EPS
+from spgm.numerics.psd_cone import is_definite
+from spgm.problems.streaming import compress_samples
 from spgm.protocols import Array
 
 # The eigenvectors of AAᴴ cost less than half of an SVD, but lose a factor of the condition number

@@ -7,21 +7,21 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm import labels, validate
-from spgm.kernels.driver import Callback, Controls, announce
-from spgm.labels import check_aligned
-from spgm.linalg import shifted
-from spgm.problems.compress import BlockLabels, compress, is_streamed
+from spgm.core import labels, validation
+from spgm.core.driver import Callback, Controls, announce
+from spgm.core.labels import check_aligned
+from spgm.core.linalg import shifted
+from spgm.core.progress import Progress
 from spgm.problems.constrained.region import SubjectTo, checked_sets, named_sets
-from spgm.problems.psdp.an_fgm import solve_an_fgm
+from spgm.problems.psdp.baselines.an_fgm import solve_an_fgm
+from spgm.problems.psdp.baselines.first_order import METHODS, solve_first_order
 from spgm.problems.psdp.certified import solve_certified
 from spgm.problems.psdp.constrained import solve_subject_to, solve_weighted
 from spgm.problems.psdp.data import Data
 from spgm.problems.psdp.diagonal import solve_diagonal
-from spgm.problems.psdp.methods import METHODS, solve_first_order
 from spgm.problems.psdp.stacked import solve_together
 from spgm.problems.stacks import Job, Operands, depth, screening, solve_stack
-from spgm.progress import Progress
+from spgm.problems.streaming import BlockLabels, compress, is_streamed
 from spgm.protocols import Array
 from spgm.result import PSDPResult
 from spgm.stack_result import StackResult
@@ -93,10 +93,10 @@ def solve_psdp(
         raise ValueError(f"method must be one of {METHOD_NAMES}, not {method!r}")
     if structure not in (None, "diagonal"):
         raise ValueError(f"structure must be None or 'diagonal', not {structure!r}")
-    symmetric = validate.flag("symmetric", symmetric)
-    floor = validate.number("min_eigenvalue", min_eigenvalue, at_least=0)
-    ridge = validate.number("ridge", ridge, at_least=0)
-    tol = validate.number("tol", tol, at_least=0, below=1)
+    symmetric = validation.flag("symmetric", symmetric)
+    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
+    ridge = validation.number("ridge", ridge, at_least=0)
+    tol = validation.number("tol", tol, at_least=0, below=1)
     sets = checked_sets(subject_to)
     if method == "auto":
         _refuse("method='auto', which stops by its duality gap,", xtol=xtol is not None)
@@ -127,7 +127,7 @@ def solve_psdp(
     if x0 is not None or sets:
         labels.agreed({"X": labels.Labelled(None, axes), "x0": x0, **named_sets(sets)})
     start = None if x0 is None else data.lower(x0)
-    xtol = None if xtol is None else validate.number("xtol", xtol, at_least=0) / data.X_unit
+    xtol = None if xtol is None else validation.number("xtol", xtol, at_least=0) / data.X_unit
     if callback is not None or progress:
         controls = controls.seen_as(data.lift, data.lift_value)
 
@@ -197,15 +197,15 @@ def _samples(
         rows = [("A", A, 0), ("B", B, 0), ("weights", weights, 0)]
         A, B, _ = _samples(A, B, None, progress, blocks)
         check_aligned(*rows, *(("the blocks", labels.Labelled(None, (x,)), 0) for x in blocks.rows))
-        return A, B, np.broadcast_to(validate.weights(weights, (len(A), 1)), A.shape)
+        return A, B, np.broadcast_to(validation.weights(weights, (len(A), 1)), A.shape)
     if B is None or (not per_entry and any(map(is_streamed, (A, B, weights)))):
         return *compress(A, B, weights, progress, blocks), None
     labels.agreed({"A": A, "B": B, "weights": weights})
     # Weights per entry admit no compression, so such data must fit in memory.
     A, B, weights = (M.toarray() if hasattr(M, "toarray") else M for M in (A, B, weights))
-    A, B = validate.matrix("A", A, finite=False), validate.matrix("B", B, finite=False)
-    validate.same_shape(A.shape, B.shape)
-    return A, B, None if weights is None else validate.weights(weights, A.shape[1:], A.shape)
+    A, B = validation.matrix("A", A, finite=False), validation.matrix("B", B, finite=False)
+    validation.same_shape(A.shape, B.shape)
+    return A, B, None if weights is None else validation.weights(weights, A.shape[1:], A.shape)
 
 
 def _above_floor(

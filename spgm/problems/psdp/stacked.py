@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spgm.kernels.psd_part import Split
-from spgm.kernels.splitting import Frame, Step
-from spgm.kernels.stacked import Fields, iterate_together
-from spgm.linalg import EPS, diagonal, gram, norms
+from spgm.core.linalg import diagonal, gram, norms
+from spgm.core.tolerances import EPS
+from spgm.numerics.douglas_rachford import Frame, Step
+from spgm.numerics.psd_cone import Split
+from spgm.numerics.stacked import Fields, iterate_together
 from spgm.problems.psdp.assembly import ROUNDING, allowances
 from spgm.problems.psdp.certified import SHARE, excess_and_gap, least_gap
 from spgm.problems.psdp.reduction import Reduction, in_bases

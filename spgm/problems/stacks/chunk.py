@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spgm import validate
-from spgm.kernels.driver import held_warnings, out_of_time
-from spgm.kernels.stacked import Fields
+from spgm.core import validation
+from spgm.core.driver import held_warnings, out_of_time
+from spgm.numerics.stacked import Fields
 from spgm.problems.stacks.operands import Tile, shape_of
 from spgm.protocols import Array
 from spgm.result import ConvergenceWarning, Result, Status, scalars
@@ -97,7 +97,7 @@ def solve_chunk(
 
 def _flat(name: str, part: Any, core: int, shape: tuple[int, ...]) -> Array:
     """Return an array with one leading axis, of the length 1 if all problems share it."""
-    array = validate.array(name, part, finite=False)
+    array = validation.array(name, part, finite=False)
     own = array.shape[array.ndim - core :]
     shared = array.size == math.prod(own)
     return (array if shared else np.broadcast_to(array, shape + own)).reshape(-1, *own)

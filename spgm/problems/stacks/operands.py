@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spgm import containers, labels, validate
+from spgm.core import containers, labels, validation
 
 Tile = tuple[slice, ...]
 """A box in the leading axes."""
@@ -89,7 +89,7 @@ def _sliceable(name: str, value: Any, stacked: bool) -> Any:
         value = containers.in_chunks(name, value)
     elif not (stacked and (numeric or containers.is_stored(value))):
         dense = value.toarray() if containers.is_sparse(value) else value
-        value = validate.array(name, dense, finite=False)
+        value = validation.array(name, dense, finite=False)
     if 0 in value.shape:
         raise ValueError(f"{name} is empty: its shape is {value.shape}")
     return value

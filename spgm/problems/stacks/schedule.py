@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from spgm.containers import is_dask
-from spgm.extras import require
-from spgm.kernels.driver import Controls, warn
-from spgm.kernels.stacked import Fields
-from spgm.labels import Axes
+from spgm.core.containers import is_dask
+from spgm.core.driver import Controls, warn
+from spgm.core.extras import require
+from spgm.core.labels import Axes
+from spgm.core.progress import counter, persisted
+from spgm.numerics.stacked import Fields
 from spgm.problems.stacks.chunk import Alarms, Job, Limits, solve_chunk
 from spgm.problems.stacks.operands import Operands, Tile, cut, shape_of, tiles
-from spgm.progress import counter, persisted
 from spgm.result import ConvergenceWarning, Status
 from spgm.stack_result import StackResult
 

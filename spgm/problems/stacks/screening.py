@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spgm.linalg import binary_scales
+from spgm.core.linalg import binary_scales
 from spgm.protocols import Array
 
 # Beyond this order, a decomposition outweighs Python's overhead, and Newton steps save some.

@@ -1,0 +1,1 @@
+"""What every part shares: the driver, tolerances, linear algebra, validation and labels."""

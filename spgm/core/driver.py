@@ -1,0 +1,247 @@
+"""The one loop. Solvers yield iterates; limits, callback, history and status live here."""
+
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from spgm.core import validation
+from spgm.core.progress import Progress, check_progress, progress_bar
+from spgm.protocols import Array
+from spgm.result import ConvergenceWarning, History, Result, Status
+
+Point = TypeVar("Point")
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+# So many iterations without a new low of the optimality measure mean a stall.
+PATIENCE = 500
+
+Held = list[tuple[type[Warning], str]]
+_HELD: ContextVar[Held | None] = ContextVar("held warnings", default=None)
+
+
+class Iterate(NamedTuple, Generic[Point]):
+    """What a solver reports after an iteration. ``proof`` says why it has converged, if so."""
+
+    point: Point
+    fun: float
+    optimality: float = math.inf
+    step: float = math.nan
+    proof: str | None = None
+
+
+class Halt(Exception):
+    """Raised inside a solver that can take no further step."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+@dataclass
+class Counts:
+    """Evaluations of the objective, the gradient and the projection."""
+
+    nfev: int = 0
+    njev: int = 0
+    nproj: int = 0
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after each iteration."""
+
+    nit: int
+    fun: float
+    optimality: float
+    _reveal: Callable[[], Array] = field(repr=False)
+
+    @cached_property
+    def x(self) -> Array:
+        """The current point. It is built on demand, and is the callback's to keep."""
+        return self._reveal()
+
+
+Callback = Callable[[State], object]
+
+
+def check_limits(max_iter: int, time_limit: float | None) -> None:
+    """Refuse senseless limits."""
+    validation.count("max_iter", max_iter)
+    if time_limit is not None and time_limit != math.inf:
+        validation.number("time_limit", time_limit, at_least=0)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How one run is limited and watched. Its clock starts when it is made."""
+
+    max_iter: int
+    time_limit: float | None
+    callback: Callback | None
+    progress: Progress
+    started: float = field(default_factory=time.perf_counter)
+    shown_x: Callable[[Array], Array] = np.asarray
+    shown_fun: Callable[[float], float] = float
+
+    def __post_init__(self) -> None:
+        check_limits(self.max_iter, self.time_limit)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {self.callback!r}")
+        check_progress(self.progress)
+
+    def seen_as(
+        self, x: Callable[[Array], Array], fun: Callable[[float], float] = float
+    ) -> "Controls":
+        """Return the controls for a restated problem, given the way back from its terms."""
+        return replace(
+            self,
+            shown_x=lambda inner: self.shown_x(x(inner)),
+            shown_fun=lambda inner: self.shown_fun(fun(inner)),
+        )
+
+    def enforce(self, nit: int) -> None:
+        """Halt the run if a limit is reached."""
+        if nit >= self.max_iter:
+            message = f"Not converged within max_iter={self.max_iter}; raise it, or loosen tol."
+            raise Halt(Status.MAX_ITER, message)
+        if self.time_limit is not None and time.perf_counter() - self.started >= self.time_limit:
+            raise out_of_time(self.time_limit)
+
+
+def out_of_time(limit: float) -> Halt:
+    """Return the end of a run at its time limit."""
+    return Halt(Status.TIME_LIMIT, f"Not converged within time_limit={limit:g} s; raise it.")
+
+
+@dataclass(frozen=True)
+class Run(Generic[Point]):
+    """A finished run. ``final`` is the last iterate after success, and otherwise the best."""
+
+    final: Iterate[Point]
+    status: Status
+    message: str
+    history: History
+    counts: Counts
+
+    def fields(self, fun: float | None = None) -> dict[str, Any]:
+        """Return every field of a `Result` but ``x``; ``fun`` replaces the solver's value."""
+        measures = self.history.optimality
+        return vars(self.counts) | {
+            "fun": self.final.fun if fun is None else fun,
+            "status": self.status,
+            "message": self.message,
+            "nit": len(measures),
+            "optimality": float(measures[-1]) if len(measures) else self.final.optimality,
+            "history": self.history,
+        }
+
+
+def drive(
+    iterates: Iterator[Iterate[Point]],
+    controls: Controls,
+    counts: Counts,
+    reveal: Callable[[Point], Array],
+    *,
+    start: Iterate[Point] | None = None,
+    measure: str = "optimality",
+    merit: Callable[[Iterate[Point]], float] = attrgetter("fun"),
+) -> Run[Point]:
+    """Draw from an endless stream of iterates until one converges or something halts the run.
+
+    ``reveal`` turns a solver's point into a new array in the caller's terms. ``measure`` is what
+    the progress bar calls the optimality measure. The best iterate is the one of least ``merit``.
+    """
+    best = last = start
+    rows: list[tuple[float, float, float]] = []
+    try:
+        with progress_bar(controls.progress) if controls.progress else nullcontext() as bar:
+            while True:
+                last = _next_quietly(iterates)
+                rows.append((last.fun, last.optimality, last.step))
+                if best is None or merit(last) <= merit(best):
+                    best = last
+                if bar is not None:
+                    fun, error = controls.shown_fun(last.fun), last.optimality
+                    bar.set_postfix_str(f"fun={fun:.8g}, {measure}={error:.1e}", refresh=False)
+                    bar.update()
+                if controls.callback is not None:
+                    _call_back(controls, controls.callback, len(rows), last, reveal)
+                if last.proof is not None:
+                    raise Halt(Status.CONVERGED, last.proof)
+                controls.enforce(len(rows))
+    except Halt as halt:
+        status, message = halt.status, halt.message
+    final = last if status is Status.CONVERGED else best
+    assert final is not None, "a solver without a start yields an iterate before it halts"
+    return Run(final, status, message, History(*np.array(rows).reshape(-1, 3).T), counts)
+
+
+@np.errstate(all="ignore")
+def _next_quietly(iterates: Iterator[Iterate[Point]]) -> Iterate[Point]:
+    """Trial points may overflow or leave the domain. Solvers check what they accept."""
+    return next(iterates)
+
+
+def _call_back(
+    controls: Controls,
+    callback: Callback,
+    nit: int,
+    iterate: Iterate[Point],
+    reveal: Callable[[Point], Array],
+) -> None:
+    fun = controls.shown_fun(iterate.fun)
+    state = State(nit, fun, iterate.optimality, lambda: controls.shown_x(reveal(iterate.point)))
+    try:
+        callback(state)
+    except StopIteration:
+        raise Halt(Status.CALLBACK, "The callback raised StopIteration.") from None
+
+
+def until_stalled(iterates: Iterator[Iterate[Point]]) -> Iterator[Iterate[Point]]:
+    """Pass iterates on, until the optimality measure has long ceased to fall."""
+    least, waited = math.inf, 0
+    for iterate in iterates:
+        yield iterate
+        least, waited = (
+            (iterate.optimality, 0) if iterate.optimality < least else (least, waited + 1)
+        )
+        if waited > PATIENCE:
+            raise Halt(Status.STALLED, f"No progress in {PATIENCE} iterations; loosen tol.")
+
+
+def announce(result: AnyResult) -> AnyResult:
+    """Warn of a result without success; then return it."""
+    if result.status not in (Status.CONVERGED, Status.CALLBACK):
+        warn(result.message, ConvergenceWarning)
+    return result
+
+
+@contextmanager
+def held_warnings() -> Iterator[Held]:
+    """Collect this thread's warnings from `warn`. Python's filters are shared by all threads."""
+    token = _HELD.set(held := Held())
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line."""
+    if (held := _HELD.get()) is not None:
+        held.append((category, message))
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("spgm."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

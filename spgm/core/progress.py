@@ -1,0 +1,53 @@
+"""Progress bars."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+from spgm.core.extras import require
+
+Progress = bool | Literal["auto"]
+
+
+def check_progress(progress: Progress) -> None:
+    """Refuse a senseless choice of progress bar."""
+    if progress not in (True, False, "auto"):
+        raise ValueError(f"progress must be True, False or 'auto', not {progress!r}")
+
+
+def progress_bar(progress: Progress, desc: str = "spgm", **options: Any) -> Any:
+    """Return a tqdm bar on standard error. An "auto" one waits a second, and needs a terminal."""
+    from tqdm import tqdm
+
+    patient: dict[str, Any] = {"delay": 1.0, "disable": None}
+    return tqdm(
+        desc=desc, **(patient if progress == "auto" else {"disable": not progress}), **options
+    )
+
+
+@contextmanager
+def counter(progress: Progress, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function that adds to the count on a bar, if one is wanted."""
+    if not progress:
+        yield int
+        return
+    with progress_bar(progress, total=total, unit=unit, unit_scale=True) as bar:
+        yield bar.update
+
+
+def persisted(
+    others: Sequence[Any], watched: Sequence[Any], done: Callable[[Any], object]
+) -> tuple[Any, ...]:
+    """Start Dask on some collections, and report the keys of the watched as they end."""
+    # Local schedulers report through callbacks, and a cluster through futures.
+    with require("dask.callbacks", "dask").Callback(posttask=lambda key, *_: done(key)):
+        results: tuple[Any, ...] = require("dask", "dask").persist(*others, *watched)
+    if (distributed := sys.modules.get("distributed")) and (
+        futures := distributed.futures_of(results[len(others) :])
+    ):
+        for future in distributed.as_completed(futures, loop=futures[0].client.loop):
+            if future.status == "error":
+                future.result()
+            done(future.key)
+    return results

@@ -1,0 +1,166 @@
+"""The front door to fits of any linear measurements."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spgm.core import labels, validation
+from spgm.core.driver import Callback, Controls, announce
+from spgm.core.labels import check_aligned
+from spgm.core.linalg import binary_scale, hermitian, irregular, norm
+from spgm.core.linear_map import LinearMap, is_dense
+from spgm.core.progress import Progress
+from spgm.problems.constrained.region import Region, SubjectTo, checked_sets, named_sets
+from spgm.problems.fit.measurements import Measurements
+from spgm.problems.fit.stacked import Design, solve_together
+from spgm.problems.stacks import Job, Operands, depth, solve_stack
+from spgm.protocols import Array, ConvexSet
+from spgm.result import PSDPResult
+from spgm.stack_result import StackResult
+
+# With more unknowns than this, the problems of a stack are solved one by one.
+MOST_UNKNOWNS = 300
+
+
+def fit_psd(
+    M: Any,
+    b: ArrayLike,
+    subject_to: SubjectTo = None,
+    weights: ArrayLike | None = None,
+    min_eigenvalue: float = 0.0,
+    ridge: float = 0.0,
+    *,
+    tol: float = 1e-8,
+    x0: ArrayLike | None = None,
+    max_iter: int = 10_000,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: Progress = False,
+) -> PSDPResult | StackResult:
+    """Minimise ½ Σ |wₖ(⟨Mₖ, X⟩ − bₖ)|² over positive semidefinite X.
+
+    Parameters
+    ----------
+    M
+        An array of the shape (k, n, n), with ⟨Mₖ, X⟩ = Σ conj(Mₖ)∘X. Or a matrix, a sparse matrix
+        or a LinearOperator of the shape (k, n²), which multiplies ``X.ravel()``.
+    b
+        The k measured values. If they or M are complex, X is Hermitian. An array of the shape
+        (..., k) is a stack of problems, and gives a `StackResult`.
+    weights
+        One for each measurement. Where it is zero, b may be NaN.
+    subject_to, min_eigenvalue, ridge, tol, x0, max_iter, time_limit, callback, progress
+        As for `solve_psdp`. If the measurements do not determine X, ``gap`` is None.
+
+    Examples
+    --------
+    >>> directions = np.array([[1, 0], [0, 1], [1, 1]])
+    >>> M = directions[:, :, None] * directions[:, None, :]
+    >>> fit_psd(M, [2, 1, 5]).x.round(6)
+    array([[2., 1.],
+           [1., 1.]])
+    """
+    controls = Controls(max_iter, time_limit, callback, progress)
+    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
+    ridge = validation.number("ridge", ridge, at_least=0)
+    tol = validation.number("tol", tol, at_least=0, below=1)
+    sets = checked_sets(subject_to)
+    if max(depth(b) + 1, depth(weights) + 1, depth(x0), depth(M) - 1) > 2:
+        options = {"subject_to": sets, "min_eigenvalue": floor, "ridge": ridge, "tol": tol}
+        arrays = {"b": b, "weights": weights, "x0": x0}
+        return _stack(M, arrays, options | {"callback": callback}, controls)
+    axes = _axes(M, b, weights, x0, sets)
+    A, n = _operator(M)
+    values, w = _values(b, weights, A.shape[0])
+
+    # Powers of two bring the data near unit size without any rounding.
+    probe = w * A.times(irregular(n * n))
+    M_unit = binary_scale(math.hypot(validation.finite_norm("M", probe), math.sqrt(ridge)))
+    b_unit = binary_scale(norm(w * values) + floor * M_unit)
+    unit, known = b_unit / M_unit, np.zeros((n, n), np.result_type(probe, values))
+    region = Region(known, sets, floor / unit, unit=unit)
+    q = Measurements(region.entries, A, w / M_unit, w * values / b_unit, ridge / M_unit / M_unit)
+
+    controls = controls.seen_as(lambda X: X * unit, lambda fun: fun * b_unit * b_unit)
+    start = (
+        None if x0 is None else hermitian(validation.start(x0, n, known.dtype, "M and b")) / unit
+    )
+    run = region.minimise(q, start, tol, controls)
+    found = run.final.point
+    X = region.matrix(found) * unit
+    with np.errstate(over="ignore"):
+        run = replace(run, history=replace(run.history, fun=run.history.fun * b_unit * b_unit))
+    result = PSDPResult(
+        **run.fields(fun=found.fun * b_unit * b_unit),
+        x=X,
+        residual=norm(w * (A.times(X.ravel()) - values)),
+        gap=None if found.gap is None else found.gap * b_unit * b_unit,
+        rank=region.rank(found),
+        labels=axes,
+    )
+    return announce(result)
+
+
+def _operator(M: Any) -> tuple[LinearMap, int]:
+    """Return the map on X.ravel(), and n."""
+    if is_dense(M):
+        M = validation.array("M", M)
+        if M.ndim == 3 and M.shape[1] == M.shape[2]:
+            M = M.reshape(len(M), -1).conj()
+    if len(M.shape) != 2 or (n := math.isqrt(M.shape[1])) ** 2 != M.shape[1]:
+        raise ValueError(f"M must have the shape (k, n, n) or (k, n²), not {M.shape}")
+    return LinearMap("M", M), n
+
+
+def _values(b: ArrayLike, weights: ArrayLike | None, k: int) -> tuple[Array, Array]:
+    values = validation.array("b", b, finite=False)
+    if values.shape != (k,):
+        raise ValueError(f"b must have the shape {(k,)} to fit M, not {values.shape}")
+    w = np.ones(k) if weights is None else validation.weights(weights, (k,))
+    validation.all_finite("b", values := np.where(w == 0, 0, values))
+    return values, w
+
+
+def _stack(
+    M: Any, arrays: dict[str, Any], options: dict[str, Any], controls: Controls
+) -> StackResult:
+    many = depth(M) > 3
+    operands = Operands(
+        arrays | {"M": M if many else None}, {"b": 1, "weights": 1, "x0": 2, "M": 3}
+    )
+    one = {name: operands.of_one(name) for name in (*arrays, "M")} | ({} if many else {"M": M})
+    axes = _axes(**one, sets=options["subject_to"])
+    if many:
+        job = Job(partial(fit_psd, **options), None, math.prod(operands.core("M")))
+        return solve_stack(job, operands, controls, axes)
+    A, n = _operator(M)
+    for name in ("b", "weights"):
+        if name in operands.values and operands.core(name) != A.shape[:1]:
+            shape = operands.values[name].shape
+            raise ValueError(f"{name} must end in {A.shape[:1]} to fit M, but its shape is {shape}")
+    is_complex = np.iscomplexobj(A.times(np.ones(n * n))) or not operands.is_real("b")
+    rows, unknowns = A.shape[0] * (1 + is_complex), n * n if is_complex else n * (n + 1) // 2
+    together, entries = None, max(rows // 4, n * n)
+    plain = not (options["subject_to"] or options["callback"] or "x0" in operands.values)
+    determined = rows >= unknowns or options["ridge"]
+    if plain and determined and unknowns <= MOST_UNKNOWNS and operands.is_real("weights"):
+        settings = {name: options[name] for name in ("ridge", "tol")}
+        design = Design(A, n, is_complex)
+        together = partial(
+            solve_together, design=design, floor=options["min_eigenvalue"], **settings
+        )
+        entries *= unknowns if depth(arrays["weights"]) > 1 else 1  # Each has its own matrix.
+    job = Job(partial(fit_psd, A.M, **options), together, entries)
+    return solve_stack(job, operands, controls, axes)
+
+
+def _axes(M: Any, b: Any, weights: Any, x0: Any, sets: list[ConvexSet]) -> labels.Axes:
+    """Return the labels of X, and refuse any that do not line up."""
+    check_aligned(("M", M, 0), ("b", b, 0), ("weights", weights, 0))
+    measured = labels.Labelled(None, labels.of(M)[1:] * (len(labels.of(M)) == 3))
+    axes = labels.agreed({"x0": x0, "each M": measured, **named_sets(sets)})
+    return axes * (len(axes) == 2)
