@@ -1,4 +1,8 @@
-"""The one loop. Solvers yield iterates; limits, callback, history and status live here."""
+"""The loop that runs every method.
+
+A method is a generator of iterates. The driver draws from it, and owns what all runs share: the
+limits, the callback, the progress bar, the history and the status.
+"""
 
 import inspect
 import math
@@ -8,35 +12,38 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from operator import attrgetter
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
 from spgm.core import validation
 from spgm.core.progress import Progress, check_progress, progress_bar
+from spgm.core.stall import StallCounter
 from spgm.protocols import Array
 from spgm.result import ConvergenceWarning, History, Result, Status
 
 Point = TypeVar("Point")
 AnyResult = TypeVar("AnyResult", bound=Result)
+Arguments = ParamSpec("Arguments")
 
-# So many iterations without a new low of the optimality measure mean a stall.
-PATIENCE = 500
+MAX_IDLE_ITERATIONS = 500
+"""For `until_stalled`: the iterations allowed without a new low of the optimality measure."""
 
 Held = list[tuple[type[Warning], str]]
 _HELD: ContextVar[Held | None] = ContextVar("held warnings", default=None)
 
 
 class Iterate(NamedTuple, Generic[Point]):
-    """What a solver reports after an iteration. ``proof`` says why it has converged, if so."""
+    """What a method reports after an iteration."""
 
     point: Point
     fun: float
     optimality: float = math.inf
     step: float = math.nan
-    proof: str | None = None
+    termination: str | None = None
+    """The message of success, if the method's stop test is met."""
 
 
 class Halt(Exception):
@@ -63,12 +70,12 @@ class State:
     nit: int
     fun: float
     optimality: float
-    _reveal: Callable[[], Array] = field(repr=False)
+    _build_x: Callable[[], Array] = field(repr=False)
 
     @cached_property
     def x(self) -> Array:
         """The current point. It is built on demand, and is the callback's to keep."""
-        return self._reveal()
+        return self._build_x()
 
 
 Callback = Callable[[State], object]
@@ -83,15 +90,15 @@ def check_limits(max_iter: int, time_limit: float | None) -> None:
 
 @dataclass(frozen=True)
 class Controls:
-    """How one run is limited and watched. Its clock starts when it is made."""
+    """How one run is limited and reported. Its clock starts when it is made."""
 
     max_iter: int
     time_limit: float | None
     callback: Callback | None
     progress: Progress
     started: float = field(default_factory=time.perf_counter)
-    shown_x: Callable[[Array], Array] = np.asarray
-    shown_fun: Callable[[float], float] = float
+    to_user_x: Callable[[Array], Array] = np.asarray
+    to_user_fun: Callable[[float], float] = float
 
     def __post_init__(self) -> None:
         check_limits(self.max_iter, self.time_limit)
@@ -99,14 +106,14 @@ class Controls:
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         check_progress(self.progress)
 
-    def seen_as(
+    def restated(
         self, x: Callable[[Array], Array], fun: Callable[[float], float] = float
     ) -> "Controls":
-        """Return the controls for a restated problem, given the way back from its terms."""
+        """Return the controls for a restated problem, given the maps back from its x and its f."""
         return replace(
             self,
-            shown_x=lambda inner: self.shown_x(x(inner)),
-            shown_fun=lambda inner: self.shown_fun(fun(inner)),
+            to_user_x=lambda inner: self.to_user_x(x(inner)),
+            to_user_fun=lambda inner: self.to_user_fun(fun(inner)),
         )
 
     def enforce(self, nit: int) -> None:
@@ -150,7 +157,7 @@ def drive(
     iterates: Iterator[Iterate[Point]],
     controls: Controls,
     counts: Counts,
-    reveal: Callable[[Point], Array],
+    to_array: Callable[[Point], Array],
     *,
     start: Iterate[Point] | None = None,
     measure: str = "optimality",
@@ -158,8 +165,8 @@ def drive(
 ) -> Run[Point]:
     """Draw from an endless stream of iterates until one converges or something halts the run.
 
-    ``reveal`` turns a solver's point into a new array in the caller's terms. ``measure`` is what
-    the progress bar calls the optimality measure. The best iterate is the one of least ``merit``.
+    ``to_array`` turns a method's point into a new array in the caller's terms. ``measure`` is the
+    progress bar's name for the optimality measure. The best iterate is that of least ``merit``.
     """
     best = last = start
     rows: list[tuple[float, float, float]] = []
@@ -171,13 +178,13 @@ def drive(
                 if best is None or merit(last) <= merit(best):
                     best = last
                 if bar is not None:
-                    fun, error = controls.shown_fun(last.fun), last.optimality
+                    fun, error = controls.to_user_fun(last.fun), last.optimality
                     bar.set_postfix_str(f"fun={fun:.8g}, {measure}={error:.1e}", refresh=False)
                     bar.update()
                 if controls.callback is not None:
-                    _call_back(controls, controls.callback, len(rows), last, reveal)
-                if last.proof is not None:
-                    raise Halt(Status.CONVERGED, last.proof)
+                    _call_back(controls, controls.callback, len(rows), last, to_array)
+                if last.termination is not None:
+                    raise Halt(Status.CONVERGED, last.termination)
                 controls.enforce(len(rows))
     except Halt as halt:
         status, message = halt.status, halt.message
@@ -197,29 +204,35 @@ def _call_back(
     callback: Callback,
     nit: int,
     iterate: Iterate[Point],
-    reveal: Callable[[Point], Array],
+    to_array: Callable[[Point], Array],
 ) -> None:
-    fun = controls.shown_fun(iterate.fun)
-    state = State(nit, fun, iterate.optimality, lambda: controls.shown_x(reveal(iterate.point)))
+    fun = controls.to_user_fun(iterate.fun)
+    state = State(nit, fun, iterate.optimality, lambda: controls.to_user_x(to_array(iterate.point)))
     try:
         callback(state)
     except StopIteration:
         raise Halt(Status.CALLBACK, "The callback raised StopIteration.") from None
 
 
-def until_stalled(iterates: Iterator[Iterate[Point]]) -> Iterator[Iterate[Point]]:
-    """Pass iterates on, until the optimality measure has long ceased to fall."""
-    least, waited = math.inf, 0
-    for iterate in iterates:
-        yield iterate
-        least, waited = (
-            (iterate.optimality, 0) if iterate.optimality < least else (least, waited + 1)
-        )
-        if waited > PATIENCE:
-            raise Halt(Status.STALLED, f"No progress in {PATIENCE} iterations; loosen tol.")
+def until_stalled(
+    method: Callable[Arguments, Iterator[Iterate[Point]]],
+) -> Callable[Arguments, Iterator[Iterate[Point]]]:
+    """Make a method halt when its optimality measure has long ceased to fall."""
+
+    @wraps(method)
+    def iterates(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Iterator[Iterate[Point]]:
+        idle = StallCounter()
+        for iterate in method(*args, **kwargs):
+            yield iterate
+            idle.record(iterate.optimality)
+            if idle.count > MAX_IDLE_ITERATIONS:
+                message = f"No progress in {MAX_IDLE_ITERATIONS} iterations; loosen tol."
+                raise Halt(Status.STALLED, message)
+
+    return iterates
 
 
-def announce(result: AnyResult) -> AnyResult:
+def warn_unless_success(result: AnyResult) -> AnyResult:
     """Warn of a result without success; then return it."""
     if result.status not in (Status.CONVERGED, Status.CALLBACK):
         warn(result.message, ConvergenceWarning)
@@ -229,7 +242,8 @@ def announce(result: AnyResult) -> AnyResult:
 @contextmanager
 def held_warnings() -> Iterator[Held]:
     """Collect this thread's warnings from `warn`. Python's filters are shared by all threads."""
-    token = _HELD.set(held := Held())
+    held = Held()
+    token = _HELD.set(held)
     try:
         yield held
     finally:

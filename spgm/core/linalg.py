@@ -1,15 +1,19 @@
 """The geometry of points: real or complex arrays of any shape, seen as one real vector."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from spgm.core.tolerances import EPS, TINY
 from spgm.protocols import Array
 
-# A sum of squares below this has lost digits to underflow.
+Operator: TypeAlias = Callable[[Array], Array]
+"""A map between arrays. Most are linear, and those also take a stack along a first axis."""
+
 LEAST_SQUARE = TINY / EPS
+"""A sum of squares below this has lost digits to underflow."""
 
 
 def inner(a: Array, b: Array) -> float:
@@ -58,6 +62,12 @@ def diagonal(M: Array) -> Array:
 def irregular(size: int) -> Array:
     """Return a fixed vector without any pattern, which probes a map as a random one would."""
     return np.cos(np.arange(size) ** 2)
+
+
+def fill_zeros(values: Array) -> Array:
+    """Replace each entry that is not positive by the geometric mean of those that are, or by 1."""
+    known = values > 0
+    return np.where(known, values, np.exp(np.log(values[known]).mean()) if known.any() else 1.0)
 
 
 def adjoint(M: Array) -> Array:

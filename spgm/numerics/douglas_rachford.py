@@ -1,204 +1,305 @@
-"""Douglas–Rachford splitting for min ½ Σ W|Y − T|² over a self-dual cone of matrices.
+"""Douglas–Rachford splitting for a weighted projection onto the positive semidefinite cone.
 
-The unknown is one matrix M, which the projection splits into Y = π(M) and Z = Y − M. Both lie in
-the cone and they are orthogonal, so Y is optimal as soon as Z is the gradient W∘(Y − T).
-docs/psdp.md describes the iteration and its three accelerations.
+The problem is
+
+    min ½ Σ Wᵢⱼ|Yᵢⱼ − Tᵢⱼ|²  over PSD Y.
+
+The iterate is one Hermitian matrix M, which the projection π splits into Y = π(M) and Z = Y − M.
+Both are PSD and ⟨Y, Z⟩ = 0, so the KKT conditions hold as soon as Z = W∘(Y − T). With a unit
+penalty, the relaxed iteration of Lions and Mercier (1979) and Eckstein and Bertsekas (1992) is
+
+    M ← M + λ·R(M),    R(M) = prox(2Y − M) − Y = (Z − W∘(Y − T))/(W + 1).
+
+Three things speed it up; docs/psdp.md describes them.
+
+- Anderson acceleration of the relaxed steps.
+- Rebalancing: each row has a penalty ρᵢ of its own, which follows the weights that hold the error.
+- Semismooth Newton steps on R(M) = 0, solved roughly by GMRES in single precision.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from itertools import count
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spgm.core.linalg import adjoint, norm, outer, single
+from spgm.core.linalg import adjoint, norms, outer, single
 from spgm.core.tolerances import TINY
 from spgm.numerics.anderson import Anderson
 from spgm.numerics.krylov import gmres
+from spgm.numerics.psd_cone import PSDProjection, project_psd, project_psd_stack
 from spgm.protocols import Array
 
-# Over-relaxation. At 2 the iteration is Peaceman–Rachford's, which need not converge.
-RELAXATION = 1.8
-# The balance of the rows is looked at after so many steps, unless they shrank the update so much.
-ROUND, FAST = 5, 0.02
-# Rescaling discards Anderson's memory, so it must change some row's ρ by at least this factor.
-WORTHWHILE = 1.5
-# A Newton step pays if it shrinks the update by this factor.
-PAYS = 0.9
-# A Newton step is solved to this relative residual, with at most so many products.
-FORCING, PRODUCTS = 0.15, 20
-# So many products cost half a decomposition. Within them a step is solved further, as far as the
-# linear model holds: its relative error is about this share of the update, relative to the first.
-CHEAP, BEND = 5, 0.4
-# What should be the last step aims at this share of what would just do, and a step that comes
-# within this factor of that goes on.
-MARGIN, REACH = 0.7, 4.0
+
+class DouglasRachfordSettings(NamedTuple):
+    """The tuning of the splitting iteration."""
+
+    relaxation: float = 1.8
+    """λ. At 2 the iteration is that of Peaceman and Rachford, which need not converge."""
+    memory: int = 10
+    """The memory of Anderson acceleration."""
+    memory_beside_newton: int = 6
+    """Its memory where Newton steps are taken too. There the matrices may be large."""
+    memory_in_stacks: int = 3
+    """Its memory for a stack, whose small problems gain too little from a longer one."""
+
+    rebalance_interval: int = 5
+    """The number of steps after which the penalties are first reviewed."""
+    fast_reduction: float = 0.02
+    """They are left alone if those steps have reduced ‖R‖ by this factor."""
+    min_penalty_change: float = 1.5
+    """Rebalancing discards Anderson's history, so some ρᵢ must change by at least this factor."""
+
+    newton_reduction: float = 0.9
+    """Newton steps go on while each reduces ‖R‖ by this factor."""
+    forcing: float = 0.15
+    """The relative residual to which GMRES solves for a Newton step."""
+    max_products: int = 20
+    """The limit on the products of GMRES in one step."""
+    cheap_products: int = 5
+    """Products that cost half a decomposition. Within them GMRES goes beyond ``forcing``, down to
+    the error of the linearisation."""
+    nonlinearity: float = 0.4
+    """That relative error is taken to be this factor times ‖R‖/‖R₀‖."""
+    final_margin: float = 0.7
+    """A step that could be the last aims at this fraction of the residual that would just do."""
+    final_range: float = 4.0
+    """GMRES goes on to that target whenever it has come within this factor of it."""
 
 
-class Projection(Protocol):
-    """A projected point, with what was learnt in finding it."""
+SETTINGS = DouglasRachfordSettings()
 
-    @property
-    def point(self) -> Array: ...
-
-    def derivative(self) -> Callable[[Array], Array]:
-        """Return the derivative of the projection here, in single precision."""
+Fields = dict[str, Array]
+"""Named arrays whose first axis counts the problems of a stack."""
 
 
-P = TypeVar("P", bound=Projection)
+class ScaledProblem:
+    """The problem in the variable DYD, for the diagonal D = ρ^¼ that makes each √(ρᵢρⱼ) one.
 
+    Scaling rows and columns alike preserves the cone. Any of the arrays may be a stack, unless
+    ``null`` is given.
 
-class Frame:
-    """The problem in the variable DYD, for the D that makes the penalty √(ρᵢρⱼ) equal to one.
-
-    An infinite weight pins its entry. No ρᵢ ever leaves the interval ``limits``. Y is to vanish on
-    the columns of ``null``. Without those, all may be stacks, with one problem at each index.
+    Parameters
+    ----------
+    W, T
+        The weights and the target before scaling. An infinite weight fixes its entry.
+    rho, limits
+        The penalty of each row, and the least and the greatest that rebalancing may choose.
+    null
+        Columns on which Y must vanish, from facial reduction.
     """
 
     def __init__(
         self, W: Array, T: Array, rho: Array, limits: tuple[Any, Any], null: Array | None = None
     ) -> None:
-        self._given, self.rho, self._limits = (W, T), rho, limits
-        self.d, self._null = rho**0.25, null
-        self._outside = None if null is None else np.linalg.qr(null / self.d[:, None]).Q
+        self._unscaled, self.rho, self._limits, self._null = (W, T), rho, limits, null
+        self.d = rho**0.25
+        self._scaled_null = None if null is None else np.linalg.qr(null / self.d[:, None]).Q
         S = outer(self.d)
         self.W, self.T = W / (S * S), T * S
         self.theta = 1 / (1 + self.W)
-        """The prox of the objective is R ↦ T + θ∘(R − T)."""
-        # This is 1 − θ, without the cancellation that would erase a tiny weight.
-        self._pull = 1 / (1 + 1 / (self.W + TINY))
+        """The proximal operator of the objective is V ↦ T + θ∘(V − T)."""
+        # Subtracting θ from one would lose a tiny weight to cancellation.
+        self._one_minus_theta = 1 / (1 + 1 / (self.W + TINY))
 
-    def restricted(self, M: Array) -> Array:
-        """Return the part of M that vanishes on the null vectors."""
-        if (N := self._outside) is None:
+    def restrict(self, M: Array) -> Array:
+        """Return (I − NNᴴ)M(I − NNᴴ), the part of M that vanishes on the null vectors N."""
+        if (N := self._scaled_null) is None:
             return M
-        half = M @ N
-        half = (half - N @ (adjoint(N) @ half) / 2) @ adjoint(N)
-        return np.asarray(M - (half + adjoint(half)), M.dtype)
+        K = M @ N
+        K = (K - N @ (adjoint(N) @ K) / 2) @ adjoint(N)
+        return np.asarray(M - (K + adjoint(K)), M.dtype)
 
-    def update(self, Y: Array, Z: Array) -> Array:
-        """Return prox(Y + Z) − Y, which is (Z − W∘(Y − T))/(W + 1)."""
-        update: Array = self.T - Y
-        update *= self._pull
-        update += self.theta * Z
-        return update
+    def residual(self, Y: Array, Z: Array) -> Array:
+        """Return R = (1 − θ)∘(T − Y) + θ∘Z."""
+        R: Array = self.T - Y
+        R *= self._one_minus_theta
+        R += self.theta * Z
+        return R
 
-    def rebalanced(self, update: Array) -> "Frame":
-        """Move each row's ρ half way, in logarithms, to the weights where its error lies."""
-        error = np.abs(update) ** 2
-        pulled, left = ((share * error).sum(axis=-1) + TINY for share in (self._pull, self.theta))
-        rho = np.clip(self.rho * np.clip(pulled / left, 0.01, 100) ** 0.5, *self._limits)
-        moves = np.abs(np.log(rho / self.rho)).max(axis=-1, keepdims=True) >= np.log(WORTHWHILE)
-        if not moves.any():
+    def rebalance(self, R: Array) -> "ScaledProblem":
+        """Move each log ρᵢ half way to the weights where the row's residual lies, if that pays."""
+        squares = np.abs(R) ** 2
+        heavy = (self._one_minus_theta * squares).sum(axis=-1) + TINY
+        light = (self.theta * squares).sum(axis=-1) + TINY
+        rho = np.clip(self.rho * np.clip(heavy / light, 0.01, 100) ** 0.5, *self._limits)
+        change = np.abs(np.log(rho / self.rho)).max(axis=-1, keepdims=True)
+        pays = change >= np.log(SETTINGS.min_penalty_change)
+        if not pays.any():
             return self
-        return Frame(*self._given, np.where(moves, rho, self.rho), self._limits, self._null)
+        rho = np.where(pays, rho, self.rho)
+        return ScaledProblem(*self._unscaled, rho, self._limits, self._null)
 
-    def __getitem__(self, kept: Array) -> "Frame":
+    def __getitem__(self, kept: Array) -> "ScaledProblem":
         """Return some problems of a stack."""
-        part, arrays = copy(self), ("rho", "d", "W", "T", "theta", "_pull")
-        vars(part).update({name: getattr(self, name).take(kept, axis=0) for name in arrays})
-        part._given = self._given[0][kept], self._given[1][kept]
+        part = copy(self)
+        for name in ("rho", "d", "W", "T", "theta", "_one_minus_theta"):
+            setattr(part, name, getattr(self, name).take(kept, axis=0))
+        part._unscaled = self._unscaled[0][kept], self._unscaled[1][kept]
         part._limits = self._limits[0][kept], self._limits[1][kept]
         return part
 
 
-class Step(NamedTuple, Generic[P]):
-    """One projection, with all matrices in the variables of ``frame``."""
+class Step(NamedTuple):
+    """An iterate M with its projection, R(M) and ‖R(M)‖, in the variables of ``problem``."""
 
-    frame: Frame
+    problem: ScaledProblem
     M: Array
-    projection: P
-    update: Array
-    size: Any
-    """‖update‖, or that of each problem in a stack."""
-
-    def carried_over(self, frame: Frame) -> tuple[Array, Array]:
-        """Return M and its relaxed update in a new frame, where Y and Z stay orthogonal."""
-        Y, S = self.projection.point, outer(frame.d / self.frame.d)
-        Y, Z = Y * S, (Y - self.M) / S
-        return Y - Z, RELAXATION * frame.update(Y, Z)
+    projection: PSDProjection
+    residual: Array
+    residual_norm: Any
 
 
 def douglas_rachford(
-    project: Callable[[Array], P], frame: Frame, M: Array, lacking: Callable[[], float] | None
-) -> Iterator[Step[P]]:
-    """Yield one step per projection, without end.
+    problem: ScaledProblem, M: Array, reduction_needed: Callable[[], float] | None
+) -> Iterator[Step]:
+    """Iterate on one problem from M, and yield a step for each eigendecomposition, without end.
 
-    ``lacking`` returns the factor by which the last update has yet to shrink. Without it, no
+    ``reduction_needed`` returns the factor by which the latest ‖R‖ has yet to fall. Without it, no
     Newton steps are taken.
     """
-    walk = _Walk(project, frame, M)
-    del frame, M  # Here and below, no n×n matrix is kept for longer than it is needed.
-    yield walk.step
-    if lacking is None:
-        yield from walk.mixed_steps(count(), memory=10)
+    iteration = _Iteration(problem, M)
+    del problem, M  # No n×n matrix is kept for longer than it is needed.
+    yield iteration.step
+    if reduction_needed is None:
+        yield from iteration.relaxed_steps(count(), SETTINGS.memory)
         return
-    # Newton's method is fast where it works, but only the plain iteration is sure. After each
-    # setback the latter gets twice as long, though with less memory, as the matrices may be large.
-    for setbacks in count():
-        yield from walk.newton_steps(lacking)
-        yield from walk.mixed_steps(range(2**setbacks), memory=6)
+    # Newton's method is fast where it works, but only the relaxed iteration is sure to converge.
+    # So the latter runs twice as long after each failure of the former.
+    for failures in count():
+        yield from iteration.newton_steps(reduction_needed)
+        yield from iteration.relaxed_steps(range(2**failures), SETTINGS.memory_beside_newton)
 
 
-class _Walk(Generic[P]):
-    """The current step of one run, and the two ways of going on from it."""
+def douglas_rachford_stack(
+    problem: Any,
+    M: Array,
+    assess: Callable[[Step, Array], tuple[Array, Fields]],
+    is_last: Callable[[int], bool],
+) -> Fields:
+    """Take relaxed steps on a stack of problems, each of which leaves when it has converged.
 
-    def __init__(self, project: Callable[[Array], P], frame: Frame, M: Array) -> None:
-        self._project = project
-        self.step = self._visit(frame, M)
-        self._first_size = self.step.size or 1.0
+    Parameters
+    ----------
+    problem
+        A stacked `ScaledProblem`, or an object with the same methods.
+    assess
+        Given a step and the indices of the problems in it, returns which of them have converged
+        and what to keep of each.
+    is_last
+        Given the number of steps so far, tells whether all problems must stop.
 
-    def _visit(self, frame: Frame, M: Array) -> Step[P]:
-        projection = self._project(frame.restricted(M))
-        update = frame.update(projection.point, projection.point - M)
-        return Step(frame, M, projection, update, norm(update))
+    Returns
+    -------
+    What ``assess`` kept of each problem's last step, with the fields ``nit`` and ``done``.
+    """
+    iteration, anderson = _Iteration(problem, M), Anderson(SETTINGS.memory_in_stacks, len(M))
+    active, reviewed_norms, results = np.arange(len(M)), np.full(len(M), np.inf), Fields()
+    for nit in count(1):
+        step = iteration.step
+        done, fields = assess(step, active)
+        leaving = done | is_last(nit)
+        left = np.flatnonzero(leaving)
+        for name, values in (fields | {"nit": np.full(len(done), nit), "done": done}).items():
+            if name not in results:
+                results[name] = np.empty_like(values)
+            results[name][active[left]] = values.take(left, axis=0)
+        if leaving.all():
+            break
+        problem = step.problem
+        if nit % SETTINGS.rebalance_interval == 1:
+            slow = step.residual_norm > SETTINGS.fast_reduction * reviewed_norms[active]
+            reviewed_norms[active] = step.residual_norm
+            if slow.any():
+                problem = problem.rebalance(np.where(slow[:, None, None], step.residual, 0))
+        iteration.relaxed_step(problem, anderson, np.flatnonzero(~leaving) if left.size else None)
+        active = active[~leaving]
+    return results
 
-    def mixed_steps(self, rounds: Iterable[int], memory: int) -> Iterator[Step[P]]:
-        """Take relaxed steps mixed by Anderson's method, and rebalance after a slow round."""
-        frame, anderson = self.step.frame, Anderson(memory)
-        for number in rounds:
-            before = self.step.size
-            for _ in range(ROUND + number // 4):  # Ever longer, so that ρ settles.
-                M = anderson.advance(self.step.M, RELAXATION * self.step.update)
-                self.step = self._visit(frame, M)
-                yield self.step
-            if self.step.size > FAST * before:
-                frame = frame.rebalanced(self.step.update)
-            if frame is not self.step.frame:
-                anderson = Anderson(memory)
-                self.step = self._visit(frame, anderson.advance(*self.step.carried_over(frame)))
-                yield self.step
 
-    def newton_steps(self, lacking: Callable[[], float]) -> Iterator[Step[P]]:
-        """Take semismooth Newton steps while they pay, and keep the best."""
-        pays = True
-        while pays:
-            model_error = BEND * self.step.size / self._first_size
-            M = _newton(self.step, min(lacking() * MARGIN, 0.5), model_error)
+class _Iteration:
+    """The latest step of one problem or of a stack, and the ways to go on from it."""
+
+    def __init__(self, problem: ScaledProblem, M: Array) -> None:
+        self._project = project_psd if M.ndim == 2 else project_psd_stack
+        self.step = self._evaluate(problem, M)
+        self._first_norm = self.step.residual_norm
+
+    def _evaluate(self, problem: ScaledProblem, M: Array) -> Step:
+        projection = self._project(problem.restrict(M))
+        R = problem.residual(projection.point, projection.point - M)
+        return Step(problem, M, projection, R, norms(R))
+
+    def relaxed_step(
+        self, problem: ScaledProblem, anderson: Anderson, kept: Array | None = None
+    ) -> Step:
+        """Take an accelerated step with the penalties of ``problem``, for the ``kept`` problems."""
+        old, M, R = self.step.problem, self.step.M, self.step.residual
+        if problem is not old:
+            # Y and Z scale in opposite ways, which keeps them orthogonal.
+            Y, S = self.step.projection.point, outer(problem.d / old.d)
+            Y, Z = Y * S, (Y - M) / S
+            M, R = Y - Z, problem.residual(Y, Z)
+            del Y, Z, S
+            anderson.forget((problem.rho != old.rho).any(axis=-1))
+        if kept is not None:
+            problem, M, R = problem[kept], M[kept], R[kept]
+            anderson.keep(kept)
+        self.step = self._evaluate(problem, anderson.advance(M, SETTINGS.relaxation * R))
+        return self.step
+
+    def relaxed_steps(self, intervals: Iterable[int], memory: int) -> Iterator[Step]:
+        """Take relaxed steps, and rebalance after each interval in which they were slow."""
+        anderson = Anderson(memory)
+        for interval in intervals:
+            reviewed_norm = self.step.residual_norm
+            # The intervals grow, so that the penalties settle.
+            for _ in range(SETTINGS.rebalance_interval + interval // 4):
+                yield self.relaxed_step(self.step.problem, anderson)
+            if self.step.residual_norm > SETTINGS.fast_reduction * reviewed_norm:
+                problem = self.step.problem.rebalance(self.step.residual)
+                if problem is not self.step.problem:
+                    yield self.relaxed_step(problem, anderson)
+
+    def newton_steps(self, reduction_needed: Callable[[], float]) -> Iterator[Step]:
+        """Take semismooth Newton steps while they reduce ‖R‖ enough, and keep the best."""
+        while True:
+            size = self.step.residual_norm
+            target = min(reduction_needed() * SETTINGS.final_margin, 0.5)
+            model_error = SETTINGS.nonlinearity * size / (self._first_norm or 1.0)
+            M = _newton_direction(self.step, target, model_error)
             M += self.step.M
-            trial = self._visit(self.step.frame, M)
-            pays = trial.size < PAYS * self.step.size
-            if trial.size < self.step.size:
+            trial = self._evaluate(self.step.problem, M)
+            if trial.residual_norm < size:
                 self.step = trial
             yield trial
+            if not trial.residual_norm < SETTINGS.newton_reduction * size:
+                return
 
 
-def _newton(step: Step[P], last_step: float, model_error: float) -> Array:
-    """Return the change in M that makes the update vanish to first order."""
-    theta = single(step.frame.theta)
-    derivative, reflection = step.projection.derivative(), 1 - 2 * theta
+def _newton_direction(step: Step, target: float, model_error: float) -> Array:
+    """Solve −R′(M)·V = R(M), where −R′(M)·V = θ∘V + (1 − 2θ)∘J(V) and J is the Jacobian of π.
 
-    def decrease(change: Array) -> Array:
-        image = derivative(step.frame.restricted(change))
+    ``target`` is the relative residual that would end the run, and ``model_error`` the one below
+    which the linearisation no longer holds.
+    """
+    theta = single(step.problem.theta)
+    J, reflection = step.projection.jacobian(in_single=True), 1 - 2 * theta
+
+    def product(V: Array) -> Array:
+        image = J(step.problem.restrict(V))
         image *= reflection
-        image += theta * change
+        image += theta * V
         return image
 
-    def enough(products: int, residual: float) -> bool:
-        rough = residual <= FORCING and (products >= CHEAP or residual <= model_error)
-        return residual <= last_step or (rough and residual > REACH * last_step)
+    def is_solved(products: int, residual: float) -> bool:
+        if residual <= SETTINGS.final_range * target:
+            return residual <= target
+        worth_more = products < SETTINGS.cheap_products and residual > model_error
+        return residual <= SETTINGS.forcing and not worth_more
 
-    direction = gmres(decrease, single(step.update / (step.size or 1.0)), enough, PRODUCTS)
-    change: Array = (direction + adjoint(direction)) * np.float64(step.size / 2)
-    return change
+    size = step.residual_norm
+    V = gmres(product, single(step.residual / (size or 1.0)), is_solved, SETTINGS.max_products)
+    direction: Array = (V + adjoint(V)) * np.float64(size / 2)
+    return direction

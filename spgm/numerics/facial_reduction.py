@@ -1,48 +1,51 @@
-"""Facial reduction: a PSD matrix vanishes on each null vector of a principal block."""
+"""One step of facial reduction, for a positive semidefinite matrix with fixed entries.
+
+If a principal block of a PSD matrix X has the null vector v, then Xv = 0 for v padded with zeros.
+So a fixed block that is singular confines X to a face of the cone. No feasible point is then in
+the interior, and the multipliers need not exist unless the problem is restated on that face.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import ROUNDING_LEVEL
 from spgm.protocols import Array
 
-# An eigenvalue of a block of correlations is zero if it is below this share of the largest.
-NULL = 200 * EPS
-# Null vectors of different blocks are the same if they agree this closely.
-SAME = 1e-8
+SAME_NULL_VECTOR = 1e-8
+"""Unit null vectors of different blocks count as dependent if they agree this closely."""
 
 
-def null_vectors(T: Array, pinned: Array) -> Array:
-    """Return orthonormal columns on which each PSD matrix with T's pinned entries vanishes."""
-    found = [np.empty((len(T), 0), T.dtype)]
-    for members in _blocks(pinned):
+def null_vectors(T: Array, fixed: Array) -> Array:
+    """Return orthonormal columns on which each PSD matrix with the fixed entries of T vanishes."""
+    bases = [np.empty((len(T), 0), T.dtype)]
+    for members in _cliques(fixed):
         block = T[np.ix_(members, members)]
         roots = np.sqrt(np.abs(block.diagonal()))
         roots[roots == 0] = 1
         values, Q = np.linalg.eigh(block / roots / roots[:, None])
-        null = Q[:, np.abs(values) <= NULL * values[-1]] / roots[:, None]
-        found.append(np.zeros((len(T), null.shape[1]), T.dtype))
-        found[-1][members] = np.linalg.qr(null).Q
-    if len(found) == 1:
-        return found[0]
-    U, sigma, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
-    return U[:, sigma > SAME]
+        null = Q[:, np.abs(values) <= 2 * ROUNDING_LEVEL * values[-1]] / roots[:, None]
+        bases.append(np.zeros((len(T), null.shape[1]), T.dtype))
+        bases[-1][members] = np.linalg.qr(null).Q
+    if len(bases) == 1:
+        return bases[0]
+    U, sigma, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
+    return U[:, sigma > SAME_NULL_VECTOR]
 
 
-def _blocks(pinned: Array) -> Iterator[list[int]]:
-    """Yield principal blocks that are pinned throughout, and together hold every such pair."""
-    anchored = pinned.diagonal()
-    linked = pinned & anchored & anchored[:, None]
-    left = np.triu(linked, 1)
-    for i in np.flatnonzero(left.any(axis=1)).tolist():
-        while left[i].any():
-            members, candidates = [i], linked[i].copy()
-            candidates[i], j = False, int(left[i].argmax())
+def _cliques(fixed: Array) -> Iterator[list[int]]:
+    """Cover the fixed pairs greedily by principal blocks that are fixed throughout."""
+    edges = fixed & fixed.diagonal() & fixed.diagonal()[:, None]
+    uncovered = np.triu(edges, 1)
+    for i in np.flatnonzero(uncovered.any(axis=1)).tolist():
+        while uncovered[i].any():
+            members, candidates = [i], edges[i].copy()
+            candidates[i] = False
+            j = int(uncovered[i].argmax())
             while candidates[j]:
                 members.append(j)
-                candidates &= linked[j]
+                candidates &= edges[j]
                 candidates[j] = False
                 j = int(candidates.argmax())
-            left[np.ix_(members, members)] = False
+            uncovered[np.ix_(members, members)] = False
             yield members

@@ -1,27 +1,44 @@
-"""The positive definite completion of greatest determinant, by Newton's method on its inverse.
+"""The positive definite completion of greatest determinant (Dempster, 1972).
 
-That inverse K is zero at the unknown entries, and minimises ⟨K, T⟩ − log det K (Dempster, 1972).
+Given some entries of T, the inverse K of that completion is zero at the others and solves
+
+    min ⟨K, T⟩ − log det K.
+
+This function is self-concordant, and is minimised by a damped Newton method. With X = K⁻¹, the
+Newton direction D solves XDX = X − T at the known entries, by conjugate gradients.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from spgm.core.driver import Counts, Iterate
-from spgm.core.linalg import adjoint, gram, hermitian, inner, norm, real_view, shifted
+from spgm.core.linalg import adjoint, gram, hermitian, inner, norm, outer, shifted
 from spgm.core.tolerances import EPS
-from spgm.numerics.alm.newton_system import conjugate_gradients
-from spgm.numerics.alm.quadratic import Linear
+from spgm.numerics.krylov import conjugate_gradients
 from spgm.protocols import Array
 
-# A completion whose inverse is larger than this cannot be told from a singular one.
-LARGEST = 1e8
-# A full step is safe and doubles the digits, if Newton's decrement is below this.
-CLOSE = 0.25
-# An error below this that has ceased to fall is the rounding of an ill-conditioned inverse.
-ROUNDING = 1e-4
-FORCING, PRODUCTS, STEPS = 1e-3, 2000, 300
+
+class CompletionSettings(NamedTuple):
+    """The tuning of Newton's method. Sizes refer to T scaled to a unit diagonal."""
+
+    max_inverse: float = 1e8
+    """A completion whose inverse has a larger entry cannot be told from a singular one."""
+    full_step_decrement: float = 0.25
+    """Below this Newton decrement the full step is safe, and convergence is quadratic."""
+    stagnation_error: float = 1e-4
+    """A smaller error that has ceased to fall is the rounding of an ill-conditioned inverse."""
+    forcing: float = 1e-3
+    """The greatest forcing term of conjugate gradients. It falls with the error."""
+    max_products: int = 2000
+    """The limit on the products of conjugate gradients in one step."""
+    max_steps: int = 300
+    """A run that needs more Newton steps is taken to have no completion."""
+
+
+SETTINGS = CompletionSettings()
 
 COMPLETED = "The known entries are kept, and the rest give the greatest determinant."
 
@@ -37,42 +54,45 @@ def completion_iterates(
     variances = T.diagonal().real - floor
     if variances.min() <= 0:
         raise NoCompletion
-    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
-    R, error = known * shifted(T.copy(), -floor) / scale, math.inf
-    K = np.eye(len(T), dtype=T.dtype)
-    X, slope = K, K - R
-    for _ in range(STEPS):
+    scale = outer(np.sqrt(variances))
+    R = known * shifted(T.copy(), -floor) / scale
+    K = X = np.eye(len(T), dtype=T.dtype)
+    residual, error = X - R, math.inf
+    for _ in range(SETTINGS.max_steps):
         counts.nfev = counts.njev = counts.nfev + 1
-        D = _newton(K, X, known, slope, min(FORCING, error))
-        K, t = _advanced(K, D, R, math.sqrt(max(inner(D, slope), 0.0)))
-        # A completion X would have ⟨K, X⟩ > 0.
-        if not (inner(K, R) > 0 and K.diagonal().real.max() < LARGEST):
+        D = _newton_direction(K, X, known, residual, min(SETTINGS.forcing, error))
+        step = _step_size(K, D, R, decrement=math.sqrt(max(inner(D, residual), 0.0)))
+        K = K + step * D
+        # Any completion X would have ⟨K, R⟩ = ⟨K, X⟩ > 0.
+        if not (inner(K, R) > 0 and K.diagonal().real.max() < SETTINGS.max_inverse):
             raise NoCompletion
-        X = gram(adjoint(np.linalg.inv(L := np.linalg.cholesky(K))))
-        # Writing the known entries in changes each eigenvalue of X by at most this share.
-        last, error = error, norm(adjoint(L) @ (slope := known * X - R) @ L)
-        done = error <= tol * tol**0.5 or last / 2 <= error < ROUNDING
-        proof = COMPLETED if done else None
-        yield Iterate(np.where(known, T, X * scale), math.nan, error, t, proof)
+        L = np.linalg.cholesky(K)
+        X = gram(adjoint(np.linalg.inv(L)))
+        residual = known * X - R
+        # Writing the known entries in changes each eigenvalue of X by at most this fraction.
+        last_error, error = error, norm(adjoint(L) @ residual @ L)
+        done = error <= tol * tol**0.5 or last_error / 2 <= error < SETTINGS.stagnation_error
+        termination = COMPLETED if done else None
+        yield Iterate(np.where(known, T, X * scale), math.nan, error, step, termination)
     raise NoCompletion
 
 
-def _newton(K: Array, X: Array, known: Array, right: Array, forcing: float) -> Array:
-    """Solve XDX = ``right`` at the known entries. If all were known, D would be K·right·K."""
-
-    def between(M: Array) -> Linear:
-        return lambda v: real_view(known * (M @ v.view(M.dtype).reshape(M.shape) @ M))
-
-    solution, solved = conjugate_gradients(
-        between(X), between(K), real_view(right), PRODUCTS, forcing
+def _newton_direction(K: Array, X: Array, known: Array, residual: Array, forcing: float) -> Array:
+    """Solve for D. The preconditioner V ↦ KVK would be exact if all entries were known."""
+    D, solved = conjugate_gradients(
+        lambda V: known * (X @ V @ X),
+        lambda V: known * (K @ V @ K),
+        residual,
+        SETTINGS.max_products,
+        forcing,
     )
-    if not solved and K.diagonal().real.max() > LARGEST / 100:
+    if not solved and K.diagonal().real.max() > SETTINGS.max_inverse / 100:
         raise NoCompletion
-    return hermitian(solution.view(K.dtype).reshape(K.shape))
+    return hermitian(D)
 
 
-def _advanced(K: Array, D: Array, R: Array, decrement: float) -> tuple[Array, float]:
-    """Take the longest of the steps 1, ½, ¼, ... that gains a tenth of what it promises."""
+def _step_size(K: Array, D: Array, R: Array, decrement: float) -> float:
+    """Return the longest of the steps 1, ½, ¼, … that passes Armijo's test with the factor 0.1."""
 
     def value(K: Array) -> float:
         try:
@@ -80,9 +100,11 @@ def _advanced(K: Array, D: Array, R: Array, decrement: float) -> tuple[Array, fl
         except np.linalg.LinAlgError:
             return math.inf
 
-    t, before = 1.0, value(K)
-    ceiling = np.finfo(float).max if decrement < CLOSE else before
-    while not value(K + t * D) <= ceiling - t * decrement**2 / 10:
-        if (t := t / 2) < EPS:
+    # Near the minimum rounding hides the decrease, and K need only stay definite.
+    reference = np.finfo(float).max if decrement < SETTINGS.full_step_decrement else value(K)
+    step = 1.0
+    while not value(K + step * D) <= reference - step * decrement**2 / 10:
+        step /= 2
+        if step < EPS:
             raise NoCompletion
-    return K + t * D, t
+    return step

@@ -1,4 +1,13 @@
-"""The nearest PSD matrix in a weighted norm, with some entries pinned to their targets."""
+"""The nearest positive semidefinite matrix in a weighted norm, with some entries fixed.
+
+The problem is
+
+    min ½ Σ Wᵢⱼ|Xᵢⱼ − Tᵢⱼ|²  over X ⪰ δI,
+
+where an infinite weight fixes its entry. With a fixed unit diagonal, it is the nearest correlation
+matrix of Higham (2002). `douglas_rachford` iterates on X − δI. A run ends on the backward error:
+the change in T for which the iterate would be the exact answer.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,128 +17,123 @@ import numpy as np
 
 from spgm.core.driver import Counts, Iterate, until_stalled
 from spgm.core.linalg import binary_scale, diagonal, inner, norm, norms, outer, shifted
-from spgm.core.tolerances import EPS
-from spgm.numerics.douglas_rachford import Frame, Step, douglas_rachford
+from spgm.core.tolerances import ROUNDING_LEVEL, VALUE_ROUNDING
+from spgm.numerics.douglas_rachford import ScaledProblem, Step, douglas_rachford
 from spgm.numerics.facial_reduction import null_vectors
-from spgm.numerics.psd_cone import Split, split
+from spgm.numerics.psd_cone import project_psd
 from spgm.protocols import Array
 
-# Pinned entries act as infinite weights, so ρ may need to go this far beyond the finite ones.
-REACH = 1e6
+PENALTY_RANGE = 1e6
+"""Fixed entries have infinite weights, so a penalty may go this factor beyond the finite ones."""
 
 VALID = "The matrix is valid as it is."
 
 
+@until_stalled
 def nearest_iterates(
     W: Array, T: Array, floor: float, tol: float, counts: Counts, value: Callable[[Array], float]
 ) -> Iterator[Iterate[Array]]:
-    """Iterate on min ½ Σ W|X − T|² over X ⪰ floor·I, where an infinite weight pins its entry.
+    """Yield iterates for δ = ``floor``. ``value`` gives the objective to report for each.
 
-    Each iterate has the pinned entries exactly. It is PSD too unless they lie off the diagonal.
-    ``value`` gives the objective that is reported for it.
+    Each iterate has the fixed entries exactly. It is PSD too, unless some lie off the diagonal.
     """
-    return until_stalled(_iterates(W, T, floor, tol, counts, value))
-
-
-def _iterates(
-    W: Array, T: Array, floor: float, tol: float, counts: Counts, value: Callable[[Array], float]
-) -> Iterator[Iterate[Array]]:
-    pinned = np.isinf(W)
+    fixed = np.isinf(W)
     unit = binary_scale(max(float(np.abs(T).max()), floor))
-    frame, start = _first_frame(W, pinned, shifted(T / unit, -floor / unit))
-    anchored = pinned.diagonal()
-    off_diagonal = np.count_nonzero(pinned) > np.count_nonzero(anchored)
-    # Entries without weight have no scale of their own; they are judged like the lightest.
+    problem, start = _starting_point(W, fixed, shifted(T / unit, -floor / unit))
+    fixed_off_diagonal = np.count_nonzero(fixed) > np.count_nonzero(fixed.diagonal())
+    # Entries without weight have no scale of their own, so their errors count as the lightest do.
     lightest = np.min(W, where=W > 0, initial=math.inf)
-    lacking = 0.0
-    steps = douglas_rachford(split, frame, start, lambda: lacking)
+    reduction_needed = 0.0
+    steps = douglas_rachford(problem, start, lambda: reduction_needed)
     del start
     for step in steps:
         counts.nfev = counts.njev = counts.nproj = counts.nproj + 1
-        frame, Y = step.frame, step.projection.point
-        if Y is frame.T:
-            yield Iterate(T.copy(), value(T), 0.0, proof=VALID)
-        scale = outer(frame.d)
-        X = Y / scale
-        error, margin = float(backward_error(step, X, scale, np.maximum(W, lightest))), -math.inf
-        restore_diagonal(X, anchored, (frame.T / scale).diagonal().real)
-        del scale
+        problem, Y = step.problem, step.projection.point
+        if Y is problem.T:
+            yield Iterate(T.copy(), value(T), 0.0, termination=VALID)
+        S = outer(problem.d)
+        X = Y / S
+        error = float(backward_error(step, X, S, np.maximum(W, lightest)))
+        restore_diagonal(X, fixed.diagonal(), (problem.T / S).diagonal().real)
+        del S
         X = shifted(np.multiply(X, unit, out=X), floor)
-        if off_diagonal:
+        feasible = True
+        if fixed_off_diagonal:
             Z = Y - step.M
-            _check_feasible(Z, frame.T, pinned)
-            error = max(error, _unearned(Y, Z, frame, pinned))
-            # Writing these entries in moves the eigenvalues by at most the norm of the change.
-            allowed = tol * float(np.abs(X.diagonal()).max())
-            margin = norm((X - T)[pinned]) - (min(allowed, floor / 2) if floor else allowed)
-        np.copyto(X, T, where=pinned)
-        proof, lacking = None, tol / error if tol < error else 0.0
-        if error <= tol and margin <= 0:
-            proof = f"Optimal: the backward error is {error:.1e} of the distance."
+            _check_feasible(Z, problem.T, fixed)
+            error = max(error, _gain_from_violation(Y, Z, problem, fixed))
+            # Writing the fixed entries in moves each eigenvalue by at most the norm of the change.
+            allowed = min(tol * float(np.abs(X.diagonal()).max()), floor / 2 or math.inf)
+            feasible = norm((X - T)[fixed]) <= allowed
+        np.copyto(X, T, where=fixed)
+        reduction_needed = tol / error if tol < error else 0.0
+        termination = None
+        if error <= tol and feasible:
+            termination = f"Optimal: the backward error is {error:.1e} of the distance."
         elif is_at_rounding(step):
-            proof = "The optimality conditions hold to rounding."
-        yield Iterate(X, value(X), error, 1 / frame.rho[0], proof)
+            termination = "The optimality conditions hold to rounding."
+        yield Iterate(X, value(X), error, 1 / problem.rho[0], termination)
 
 
-def backward_error(step: Step[Split], X: Array, scale: Array, W: Array) -> Any:
-    """Return the change in T that would make X optimal, relative to X or to its distance from T."""
-    change = norms(step.update * (1 + scale**2 / W) / scale)
-    size = np.minimum(norms(X), norms((step.projection.point - step.frame.T) / scale))
+def backward_error(step: Step, X: Array, S: Array, W: Array) -> Any:
+    """Return the change in T that would make X = Y/S optimal, over min(‖X‖, ‖X − T‖)."""
+    change = norms(step.residual * (1 + S**2 / W) / S)
+    size = np.minimum(norms(X), norms((step.projection.point - step.problem.T) / S))
     return np.where(size, change / size, math.inf)
 
 
-def is_at_rounding(step: Step[Split]) -> Any:
-    """Tell whether the update is no larger than the error of the decomposition."""
-    return step.size <= 4 * EPS * math.sqrt(step.M.shape[-1]) * norms(step.M)
+def is_at_rounding(step: Step) -> Any:
+    """Tell whether the residual is no larger than the error of the eigendecomposition."""
+    return step.residual_norm <= VALUE_ROUNDING * math.sqrt(step.M.shape[-1]) * norms(step.M)
 
 
-def _first_frame(W: Array, pinned: Array, T: Array) -> tuple[Frame, Array]:
-    """Return a frame in which Y and Z will be of one size, and the M to start from."""
-    # This ρ equals W wherever W is a product wᵢwⱼ.
-    counted = ~pinned & (W > 0)
-    logs = np.log(W, where=counted, out=np.zeros(W.shape))
-    mean, known = logs.sum() / max(np.count_nonzero(counted), 1), counted.sum(axis=1)
-    rho = np.exp(2 * np.where(known, logs.sum(axis=1) / np.maximum(known, 1), mean) - mean)
-    # A pinned diagonal bounds ‖Y‖ by the trace, while Z grows with a target far beyond that.
-    trace = float(T.trace().real)
-    excess = norm(T) / trace if pinned.diagonal().all() and 0 < 2 * trace < norm(T) else 1.0
-    # Without this, the multipliers of a singular block would have to grow for ever.
-    null = null_vectors(T, pinned)
-    needed = null.size and split(T).point is not T
-    limits = rho.min() / REACH, excess * rho.max() * REACH
-    frame = Frame(W, T, excess * rho, limits, null if needed else None)
-    return frame, frame.T if excess == 1 else np.where(pinned, frame.T, frame.T / excess)
-
-
-def restore_diagonal(X: Array, anchored: Array, target: Array) -> None:
-    """Scale rows and columns alike, which keeps X PSD, until its pinned diagonal is on target."""
-    # A diagonal entry near zero is mostly rounding. It stays short, and raising it is harmless.
+def restore_diagonal(X: Array, fixed: Array, target: Array) -> None:
+    """Scale rows and columns alike, which keeps X PSD, to put its ``fixed`` diagonal on target."""
+    # An entry far below its target is mostly rounding error, which scaling would magnify. It is
+    # left too small, and writing the target in afterwards keeps X PSD.
     current = np.maximum(diagonal(X).real, target / 100)
     squares = np.divide(target, current, where=current > 0, out=np.zeros(current.shape))
-    X *= outer(np.where(anchored, np.sqrt(squares.clip(0)), 1))
+    X *= outer(np.where(fixed, np.sqrt(squares.clip(0)), 1))
 
 
-def _unearned(Y: Array, Z: Array, frame: Frame, pinned: Array) -> float:
-    """Return the share of the distance that Y saves by missing the pinned entries.
+def _starting_point(W: Array, fixed: Array, T: Array) -> tuple[ScaledProblem, Array]:
+    """Return penalties at which Y and Z will be of one size, and the M to start from."""
+    # Fit log Wᵢⱼ by (log ρᵢ + log ρⱼ)/2, which is exact if W is a product wᵢwⱼ.
+    counted = ~fixed & (W > 0)
+    logs = np.log(W, where=counted, out=np.zeros(W.shape))
+    mean, per_row = logs.sum() / max(np.count_nonzero(counted), 1), counted.sum(axis=1)
+    rho = np.exp(2 * np.where(per_row, logs.sum(axis=1) / np.maximum(per_row, 1), mean) - mean)
+    # A fixed diagonal bounds ‖Y‖ by the trace, while Z grows with a target far beyond that.
+    trace = float(T.trace().real)
+    excess = norm(T) / trace if fixed.diagonal().all() and 0 < 2 * trace < norm(T) else 1.0
+    # Without facial reduction, the multipliers of a singular fixed block would grow for ever.
+    null = null_vectors(T, fixed)
+    needs_reduction = null.size and project_psd(T).point is not T
+    limits = rho.min() / PENALTY_RANGE, excess * rho.max() * PENALTY_RANGE
+    problem = ScaledProblem(W, T, excess * rho, limits, null if needs_reduction else None)
+    return problem, problem.T if excess == 1 else np.where(fixed, problem.T, problem.T / excess)
 
-    Where they barely admit a solution, their multipliers in Z are huge and a tiny miss saves much.
+
+def _gain_from_violation(Y: Array, Z: Array, problem: ScaledProblem, fixed: Array) -> float:
+    """Return the fraction of the squared distance that Y saves by violating the fixed entries.
+
+    Where those barely admit a solution, their multipliers Z are huge and a tiny error saves much.
     """
-    miss, free = Y - frame.T, ~pinned
-    square = inner(miss[free], frame.W[free] * miss[free])
-    return abs(inner(Z[pinned], miss[pinned])) / square if square else 0.0
+    error, free = Y - problem.T, ~fixed
+    square = inner(error[free], problem.W[free] * error[free])
+    return abs(inner(Z[fixed], error[fixed])) / square if square else 0.0
 
 
-def _check_feasible(Z: Array, T: Array, pinned: Array) -> None:
-    """Raise if the PSD matrix Z proves that no PSD matrix has the pinned entries of T.
+def _check_feasible(Z: Array, T: Array, fixed: Array) -> None:
+    """Raise if the PSD matrix Z certifies that no PSD matrix has the fixed entries of T.
 
-    Any such X has ⟨Z, X⟩ ≥ 0, and entries no larger than √(XᵢᵢXⱼⱼ). Rows with a free diagonal are
-    left out: a large enough diagonal entry makes room for them.
+    Any such X has ⟨Z, X⟩ ≥ 0 and |Xᵢⱼ| ≤ √(XᵢᵢXⱼⱼ). Rows with a free diagonal entry are left out.
     """
-    block = np.ix_(pinned.diagonal(), pinned.diagonal())
-    Z, T, pinned = Z[block], T[block], pinned[block]
+    block = np.ix_(fixed.diagonal(), fixed.diagonal())
+    Z, T, fixed = Z[block], T[block], fixed[block]
     roots = np.sqrt(np.abs(T.diagonal()))
-    most = inner(Z[pinned], T[pinned]) + roots @ np.abs(Z * ~pinned) @ roots
-    if most < -100 * EPS * len(T) * norm(Z) * norm(T):
+    upper_bound = inner(Z[fixed], T[fixed]) + roots @ np.abs(Z * ~fixed) @ roots
+    if upper_bound < -ROUNDING_LEVEL * len(T) * norm(Z) * norm(T):
         raise ValueError(
             "the fixed entries are infeasible: they admit no solution, as no positive semidefinite "
             "matrix has them all; free some of them, or lower min_eigenvalue"

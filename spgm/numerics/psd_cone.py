@@ -1,8 +1,16 @@
-"""The positive semidefinite part of a Hermitian matrix, and its derivative."""
+"""The projection onto the positive semidefinite cone, and its Jacobian.
+
+For a Hermitian H = QΛQᴴ the projection is Q·max(Λ, 0)·Qᴴ (Higham, 1988). Write each eigenvalue as
+λ = y − z, with y = max(λ, 0) and z = max(−λ, 0). A generalised Jacobian is then
+
+    J(V) = Q(Ω∘QᴴVQ)Qᴴ,    Ωₖₗ = (yₖ + yₗ)/(yₖ + yₗ + zₖ + zₗ),
+
+where Ω holds the divided differences of max(λ, 0); see Qi and Sun (2006). The same formula holds
+for the smoothed projection, in which y and z are positive and yz = μ.
+"""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsyevd
@@ -11,79 +19,88 @@ from spgm.core.linalg import adjoint, gram, shifted, single
 from spgm.core.tolerances import EPS, TINY
 from spgm.protocols import Array
 
-# Up to this order NumPy's checks cost as much as LAPACK's work, which takes one thread. Beyond it,
-# SciPy's threads would compete with NumPy's.
-TINY_ORDER = 25
+MAX_DIRECT_LAPACK_ORDER = 25
+"""Up to this order NumPy's checks cost as much as the decomposition, so LAPACK is called through
+SciPy. Beyond it, the threads of SciPy's BLAS would compete with those of NumPy's."""
 
 
-class Split(NamedTuple):
-    """A Hermitian matrix's eigenvalues (ascending) and eigenvectors, and its PSD part."""
+class PSDJacobian:
+    """The map J at Q·diag(y − z)·Qᴴ, for Hermitian directions or stacks of them.
+
+    Ω is 1 between two eigenvalues with z = 0, and 0 between two with y = 0. So a product needs
+    only the eigenvectors on the smaller side of the spectrum: it forms J(V) from those with y > 0,
+    or V − J(V) from those with z > 0.
+    """
+
+    def __init__(self, Q: Array, y: Array, z: Array, in_single: bool = False) -> None:
+        self.Q, self.y, self.z = Q, y, z
+        self._complement = 2 * int(np.count_nonzero(y)) > len(y)
+        side, sums = (y == 0 if self._complement else y > 0), y + z + TINY
+        # Each product is formed as K + Kᴴ, and `_factors` is what K takes of QᴴVQ, less ½.
+        if (y * z).any():  # Smoothing leaves no eigenvalue out of either side.
+            self._complement, side, rest = True, z > 0, z > 0
+            factors = (z[:, None] + z) / (sums[:, None] + sums) / 2 - 0.5
+        else:
+            rest = ~side
+            factors = sums[side] / (sums[rest, None] + sums[side]) - 0.5
+        if in_single:
+            factors, Q = single(factors), single(Q)
+        self._factors: Array = factors
+        self._Q_side, self._Q_rest = Q[:, side], Q[:, rest]
+
+    def __call__(self, V: Array) -> Array:
+        # Within the side K takes exactly ½. Taking ½ of everything, and correcting only the rest,
+        # saves a quarter of the work.
+        columns = V @ self._Q_side
+        across = adjoint(self._Q_rest) @ columns
+        across *= self._factors
+        columns *= 0.5
+        columns += self._Q_rest @ across
+        K = columns @ adjoint(self._Q_side)
+        image: Array = K + adjoint(K)
+        return np.subtract(V, image, out=image) if self._complement else image
+
+
+class PSDProjection(NamedTuple):
+    """The eigenvalues (ascending) and eigenvectors of a Hermitian matrix, and its projection."""
 
     values: Array
     vectors: Array
     point: Array
 
-    def derivative(self, precise: bool = False) -> Callable[[Array], Array]:
-        """Return the derivative of the PSD part, in single precision unless it must be ``precise``.
-
-        In the eigenbasis it multiplies by the divided differences of max(λ, 0): one between
-        positive eigenvalues, zero between the others. So only the smaller side's columns count.
-        """
-        positive = self.values > 0
-        complement = 2 * np.count_nonzero(positive) > len(positive)
-        side = positive ^ complement
-        sizes = np.abs(self.values) + TINY
-        rounded = np.asarray if precise else single
-        factors = rounded(sizes[side] / (sizes[~side, None] + sizes[side]) - 0.5)
-        Q = rounded(self.vectors)
-        Q_side, Q_rest = Q[:, side], Q[:, ~side]
-
-        def apply(change: Array) -> Array:
-            # Within the side the factor is ½, as that block is counted twice. Applying ½ to
-            # everything and correcting the rest saves a quarter of the work.
-            columns = change @ Q_side
-            across = adjoint(Q_rest) @ columns
-            across *= factors
-            columns *= 0.5
-            columns += Q_rest @ across
-            half = columns @ adjoint(Q_side)
-            image: Array = half + adjoint(half)
-            return np.subtract(change, image, out=image) if complement else image
-
-        return apply
+    def jacobian(self, in_single: bool = False) -> PSDJacobian:
+        """Return the Jacobian of the projection here, in double or in single precision."""
+        y, z = np.maximum(self.values, 0), np.maximum(-self.values, 0)
+        return PSDJacobian(self.vectors, y, z, in_single)
 
 
-def split(H: Array, floor: float = 0.0) -> Split:
-    """Decompose a Hermitian H, and raise its eigenvalues to ``floor``."""
+def project_psd(H: Array, floor: float = 0.0) -> PSDProjection:
+    """Raise the eigenvalues of a Hermitian H to ``floor``. H itself is kept if it needs nothing."""
     values, Q = _eigh(H)
-    low = int(values.searchsorted(floor))
-    deficit, top = floor - values.item(0), max(values.item(-1), abs(floor))
-    if deficit <= 2 * EPS * math.sqrt(len(H)) * top:
-        return Split(values, Q, H)
-    # Rebuild from the smaller side of the spectrum, unless what is to be removed is so large
-    # that its rounding would swamp what remains.
-    if 2 * low < len(H) and deficit <= 4 * top:
-        X = gram(Q[:, :low] * np.sqrt(floor - values[:low]))
+    below = int(values.searchsorted(floor))
+    deficit, largest = floor - values.item(0), max(values.item(-1), abs(floor))
+    if deficit <= eigenvalue_rounding(len(H), largest):
+        return PSDProjection(values, Q, H)
+    # Rebuild from the smaller side of the spectrum, unless the part to be removed is so large that
+    # its rounding error would outweigh what remains.
+    if 2 * below < len(H) and deficit <= 4 * largest:
+        X = gram(Q[:, :below] * np.sqrt(floor - values[:below]))
         X += H
     else:
-        X = shifted(gram(Q[:, low:] * np.sqrt(values[low:] - floor)), floor)
-    return Split(values, Q, X)
+        X = shifted(gram(Q[:, below:] * np.sqrt(values[below:] - floor)), floor)
+    return PSDProjection(values, Q, X)
 
 
-def split_each(H: Array) -> Split:
-    """Decompose each matrix of a stack. Its PSD part is Hermitian only to rounding."""
+def project_psd_stack(H: Array) -> PSDProjection:
+    """Project each matrix of a stack. The results are Hermitian only to rounding."""
     values, Q = np.linalg.eigh(H)
-    return Split(
-        values, Q, Q @ np.multiply(np.maximum(values, 0)[..., None], adjoint(Q), order="C")
-    )
+    scaled_rows = np.multiply(np.maximum(values, 0)[..., None], adjoint(Q), order="C")
+    return PSDProjection(values, Q, Q @ scaled_rows)
 
 
-def _eigh(H: Array) -> tuple[Array, Array]:
-    if len(H) <= TINY_ORDER and H.dtype == float:
-        values, Q, failed = dsyevd(H, lower=True)
-        if not failed:
-            return values, Q
-    return np.linalg.eigh(H)
+def eigenvalue_rounding(order: int, largest: Any) -> Any:
+    """Return the typical error of the computed eigenvalues of a matrix, given the largest."""
+    return 2 * EPS * math.sqrt(order) * largest
 
 
 def is_definite(H: Array, floor: float = 0.0) -> bool:
@@ -95,3 +112,11 @@ def is_definite(H: Array, floor: float = 0.0) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _eigh(H: Array) -> tuple[Array, Array]:
+    if len(H) <= MAX_DIRECT_LAPACK_ORDER and H.dtype == float:
+        values, Q, failed = dsyevd(H, lower=True)
+        if not failed:
+            return values, Q
+    return np.linalg.eigh(H)

@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels, validation
-from spgm.core.linalg import adjoint, inner, norm
+from spgm.core.linalg import Operator, adjoint, inner, norm
 from spgm.core.tolerances import EPS
-from spgm.numerics.jacobians import Derivative, Face, interior, section
+from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import ALONE, BuiltinSet, Inequalities, parameter, spread
 
@@ -41,7 +41,7 @@ class Hyperplane(BuiltinSet):
         return _settled(along, along - inner(unit, along) * unit) + self.b / length * unit
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return section(np.ones(x.shape, bool), spread("a", self.a, x))
 
     @override
@@ -71,7 +71,7 @@ class Halfspace(BuiltinSet):
         return x if inner(a / length, x) <= self.b / length else self._boundary._project(x)
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return interior(x) if np.array_equal(x, nearest) else self._boundary._derivative(x, nearest)
 
     @override
@@ -121,7 +121,7 @@ class AffineSet(BuiltinSet):
         return nearest.reshape(x.shape)
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         rows = self._normals.T
         normals = np.vstack([rows, 1j * rows]) if np.iscomplexobj(nearest) else rows
         return Face(np.ones(x.shape, bool), normals)

@@ -1,13 +1,15 @@
 """From the pieces of sets to the terms of the engine, each in the units of the objective."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from spgm.core import validation
-from spgm.numerics.alm.constraints import IDENTITY, Map, Projection, Projector, Term
+from spgm.core.linalg import fill_zeros
+from spgm.numerics.affine_map import IDENTITY, AffineMap
+from spgm.numerics.alm.constraints import Constraint, Projection
 from spgm.numerics.alm.psd_constraint import ScaledCone
-from spgm.numerics.alm.quadratic import positive, row_lengths
+from spgm.numerics.alm.quadratic import row_norms
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import ALONE, Piece, blocks, derivative, is_builtin, project_onto
 from spgm.sets.psd import PSDCone
@@ -16,7 +18,7 @@ from spgm.sets.psd import PSDCone
 FIXED = 1e-12
 
 
-def as_terms(parts: Iterable[Piece], diagonal: Array, unit: float = 1.0) -> list[Term]:
+def as_constraints(parts: Iterable[Piece], diagonal: Array, unit: float = 1.0) -> list[Constraint]:
     """Return a term for each piece, for an objective with this curvature along each unknown.
 
     It is ``unit`` times each image that must lie in the set.
@@ -31,9 +33,11 @@ def as_terms(parts: Iterable[Piece], diagonal: Array, unit: float = 1.0) -> list
         if is_builtin(member) and isinstance(member, PSDCone):
             validation.matrix("x", stiffness, square=True)
             cone = ScaledCone(member.min_eigenvalue / unit, stiffness)
-            terms.append(Term(to, cone.project, cone.weights, cone.smooth))
+            terms.append(Constraint(to, cone.project, cone.weights, cone.project_smoothly))
         else:
-            terms.append(Term(to, _projector(member, unit), _shared(member, positive(stiffness))))
+            terms.append(
+                Constraint(to, _projector(member, unit), _shared(member, fill_zeros(stiffness)))
+            )
     return terms
 
 
@@ -43,12 +47,12 @@ def in_common_type(parts: Iterable[Piece], x: Array) -> Array:
     return x.astype(complex) if x.dtype.kind != "c" and any(map(np.iscomplexobj, direct)) else x
 
 
-def _stiffness(to: Map, scale: Array) -> Array:
+def _stiffness(to: AffineMap, scale: Array) -> Array:
     """Return the curvature of the objective along each entry of an image; zero if that is fixed."""
     if to.selects:
         give = np.abs(to.forward(scale))
     else:
-        give = row_lengths(lambda z: to.forward(scale * z), scale, np.random.default_rng(0))
+        give = row_norms(lambda z: to.forward(scale * z), len(scale), np.random.default_rng(0))
     return np.asarray(np.divide(1, give * give, where=give > 0, out=np.zeros(give.shape)))
 
 
@@ -60,7 +64,7 @@ def _shared(member: ConvexSet, stiffness: Array) -> Array:
     return flat.reshape(stiffness.shape)
 
 
-def _projector(member: ConvexSet, unit: float) -> Projector:
+def _projector(member: ConvexSet, unit: float) -> Callable[[Array], Projection]:
     def project(u: Array) -> Projection:
         nearest = project_onto(member, given := unit * u)
         if np.array_equal(nearest, given):

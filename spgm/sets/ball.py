@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels, validation
-from spgm.core.linalg import norm
-from spgm.numerics.jacobians import Derivative, Face, interior, section
+from spgm.core.linalg import Operator, norm
+from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, NonConvexSet, parameter, spread
 
@@ -35,7 +35,7 @@ class L2Ball(BuiltinSet):
         return x if distance <= self.radius else center + offset / distance * self.radius
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         offset = x - self.center
         return interior(x) if norm(offset) <= self.radius else _radial(offset, self.radius)
 
@@ -58,7 +58,7 @@ class Sphere(NonConvexSet):
         return pole
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return _radial(x if x.any() else nearest, self.radius)
 
 
@@ -86,7 +86,7 @@ class SecondOrderCone(BuiltinSet):
         return (length / 2 + height / 2) * rim
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         length, height = norm(x[:-1]), float(x[-1])
         if length <= abs(height):
             return Face(np.full(x.shape, height >= 0))
@@ -101,7 +101,7 @@ class SecondOrderCone(BuiltinSet):
         return apply
 
 
-def _radial(offset: Array, radius: float) -> Derivative:
+def _radial(offset: Array, radius: float) -> Operator:
     """Return the derivative of scaling ``offset`` to the length ``radius``."""
     tangent, ratio = section(np.ones(offset.shape, bool), offset), radius / norm(offset)
     return lambda V: ratio * tangent(V)

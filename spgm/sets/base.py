@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
-from spgm.core.linalg import norm, real_view
-from spgm.numerics.alm.constraints import IDENTITY, Map
-from spgm.numerics.jacobians import Derivative, by_differences, one_by_one
+from spgm.core.linalg import Operator, norm, real_view
+from spgm.numerics.affine_map import IDENTITY, AffineMap
+from spgm.numerics.jacobians import by_differences, one_by_one
 from spgm.protocols import Array, ConvexSet
 
 Inequalities = tuple[Array, Array]
@@ -29,7 +30,7 @@ class Piece(NamedTuple):
     """The x that a map takes into a set with a direct projection."""
 
     member: ConvexSet
-    map: Map = IDENTITY
+    map: AffineMap = IDENTITY
 
 
 class BuiltinSet(labels.HasLabels, ABC):
@@ -75,7 +76,7 @@ class BuiltinSet(labels.HasLabels, ABC):
     def _project(self, x: Array) -> Array:
         """Project a finite float64 or complex128 array: return x itself or a new array."""
 
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         """Return the derivative at x, whose projection is ``nearest``."""
         return by_differences(self._project, x, nearest)
 
@@ -163,7 +164,7 @@ def blocks(member: ConvexSet | None, x: Array) -> Array:
 
 def derivative(
     member: ConvexSet, x: Array, nearest: Array, project: Callable[[Array], Array] | None = None
-) -> Derivative:
+) -> Operator:
     """Return the derivative of any set's projection at x, by differences if it offers none."""
     if offers_derivative(member):
         if getattr(member.derivative, "__func__", None) is BuiltinSet.derivative:
@@ -172,7 +173,7 @@ def derivative(
         if not callable(apply):
             raise TypeError(f"{name} must be a function of a direction, not {apply!r}")
         return one_by_one(lambda v: _checked(name, apply(np.array(v)), x), x)
-    return by_differences(project or Guarded(member).project, x, nearest)
+    return by_differences(project or partial(project_onto, member), x, nearest)
 
 
 def offers_derivative(member: ConvexSet) -> TypeGuard[BuiltinSet]:
@@ -195,7 +196,7 @@ def inequalities(member: ConvexSet, x: Array) -> Inequalities | None:
     return member._inequalities(x) if isinstance(member, BuiltinSet) else None
 
 
-def pieces(member: ConvexSet, x: Array, inner: Map = IDENTITY) -> list[Piece]:
+def pieces(member: ConvexSet, x: Array, inner: AffineMap = IDENTITY) -> list[Piece]:
     """Return the pieces of any set, for the points like x that the map ``inner`` yields."""
     own = member._pieces(member._point(x)) if is_builtin(member) else [Piece(member)]
     return [Piece(part, inner.then(outer)) for part, outer in own]
@@ -252,13 +253,3 @@ def _checked(name: str, value: object, x: Array, fault: type[Exception] = ValueE
     if not np.isfinite(nearest).all():
         raise fault(f"{name} must be finite, but it holds NaN or infinity")
     return nearest.copy()
-
-
-class Guarded(NamedTuple):
-    """Any set, made safe for a kernel, which takes each projection on trust."""
-
-    member: ConvexSet
-
-    def project(self, x: Array) -> Array:
-        """Return the nearest point as a new array, and leave x as it is."""
-        return project_onto(self.member, x)

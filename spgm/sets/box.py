@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels
-from spgm.numerics.jacobians import Derivative, Face
+from spgm.core.linalg import Operator
+from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.sets.base import ALONE, DENSE_ROWS, Bounds, BuiltinSet, Inequalities, parameter, spread
 
@@ -51,7 +52,7 @@ class Box(BuiltinSet):
         return clipped
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return Face(x == nearest)
 
     @override

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels
-from spgm.core.linalg import inner
+from spgm.core.linalg import Operator, inner
 from spgm.core.tolerances import EPS
-from spgm.numerics.jacobians import Derivative, section
+from spgm.numerics.jacobians import section
 from spgm.protocols import Array
 from spgm.sets.affine import SLACK, Hyperplane
 from spgm.sets.base import Bounds, BuiltinSet, Inequalities, parameter, spread, stacked
@@ -63,7 +63,7 @@ class BoxSection(BuiltinSet):
         raise RuntimeError("the projection onto the box section did not converge")
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return section((self.lower < nearest) & (nearest < self.upper), self.a)
 
     @override

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from spgm.core.linalg import binary_scale, norm
-from spgm.numerics.alm.constraints import Map, Term, flattened
-from spgm.numerics.alm.iteration import Step
-from spgm.numerics.alm.projection import common_derivative, nearest_common
-from spgm.numerics.jacobians import Derivative, one_by_one
+from spgm.core.linalg import Operator, binary_scale, norm
+from spgm.numerics.affine_map import AffineMap, real_parametrisation
+from spgm.numerics.alm.constraints import Constraint
+from spgm.numerics.alm.iteration import ALMStep
+from spgm.numerics.alm.projection import project_by_alm, projection_jacobian
+from spgm.numerics.jacobians import one_by_one
 from spgm.protocols import Array
-from spgm.sets.alm_constraints import as_terms, in_common_type
+from spgm.sets.alm_constraints import as_constraints, in_common_type
 from spgm.sets.base import BuiltinSet, Piece, offers_derivative
 from spgm.sets.polyhedron import Polyhedron
 
@@ -30,14 +31,14 @@ class CompositeSet(BuiltinSet):
         return space.forward(unit * step.point.x)
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         if (merged := self._polyhedron(x)) is not None:
             return merged._derivative(x, nearest)
         if all(offers_derivative(member) for member, _ in self._pieces(x)):
             with contextlib.suppress(RuntimeError):
                 space, step, _ = self._solve(x)
-                J = common_derivative(step)
-                return one_by_one(lambda v: space.forward(J(space.backward(v))), x)
+                J = projection_jacobian(step)
+                return one_by_one(lambda v: space.forward(J(space.adjoint(v))), x)
         return super()._derivative(x, nearest)
 
     @cached_property
@@ -52,20 +53,20 @@ class CompositeSet(BuiltinSet):
             self._merged[x.shape] = None if rows is None else Polyhedron(*rows)
         return self._merged[x.shape]
 
-    def _solve(self, x: Array) -> tuple[Map, Step, float]:
+    def _solve(self, x: Array) -> tuple[AffineMap, ALMStep, float]:
         """Return the engine's last step, the way from its vectors, and their unit."""
         x = in_common_type(parts := self._pieces(x), x)
-        space = flattened(x)
-        vector = space.backward(x)
+        space = real_parametrisation(x)
+        vector = space.adjoint(x)
         ones = np.ones(len(vector))
 
-        def terms(unit: float) -> list[Term]:
+        def terms(unit: float) -> list[Constraint]:
             scaled = (Piece(member, space.then(to.in_units(unit))) for member, to in parts)
-            return as_terms(scaled, ones, unit)
+            return as_constraints(scaled, ones, unit)
 
         misses = (
-            norm(np.sqrt(term.stiffness) * (term.project(image := term.map(vector)).point - image))
+            norm(np.sqrt(term.scaling) * (term.project(image := term.map(vector)).point - image))
             for term in terms(1.0)
         )
         unit = binary_scale(max([norm(x), *misses]))
-        return space, nearest_common(terms(unit), vector / unit), unit
+        return space, project_by_alm(terms(unit), vector / unit), unit

@@ -8,11 +8,11 @@ from typing_extensions import override
 
 from spgm.core import validation
 from spgm.core.driver import Controls, Counts, drive
-from spgm.core.linalg import hermitian
-from spgm.numerics.alm.constraints import Map
-from spgm.numerics.jacobians import Derivative, one_by_one
+from spgm.core.linalg import Operator, hermitian
+from spgm.numerics.affine_map import AffineMap
+from spgm.numerics.jacobians import one_by_one
 from spgm.numerics.nearest_psd import nearest_iterates
-from spgm.numerics.psd_cone import split
+from spgm.numerics.psd_cone import project_psd
 from spgm.protocols import Array
 from spgm.result import Status
 from spgm.sets.base import BuiltinSet, Piece
@@ -43,17 +43,19 @@ class CorrelationMatrices(BuiltinSet):
     @override
     def _pieces(self, x: Array) -> list[Piece]:
         n = len(validation.matrix("x", x, square=True, finite=False))
-        diagonal = Map(lambda X: X.diagonal(0, -2, -1).real, lambda y: y[..., None] * np.eye(n))
+        diagonal = AffineMap(
+            lambda X: X.diagonal(0, -2, -1).real, lambda y: y[..., None] * np.eye(n)
+        )
         return [Piece(PSDCone()), Piece(Box(1, 1), diagonal)]
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         from scipy.sparse.linalg import LinearOperator, cg
 
         # X is the PSD part of H + Diag(y), and orthogonal to what that part leaves out.
         H, n = hermitian(x), len(x)
         y = ((nearest - H) @ nearest).diagonal().real
-        J = split(H + np.diag(y)).derivative(precise=True)
+        J = project_psd(H + np.diag(y)).jacobian()
         response = LinearOperator((n, n), lambda y: J(np.diag(y)).diagonal().real, dtype=float)
 
         def apply(V: Array) -> Array:

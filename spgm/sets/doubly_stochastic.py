@@ -7,9 +7,8 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.core.linalg import norm
+from spgm.core.linalg import Operator, norm
 from spgm.core.tolerances import EPS
-from spgm.numerics.jacobians import Derivative
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, Inequalities, Piece, stacked
 from spgm.sets.box_section import multiplier
@@ -49,7 +48,7 @@ class DoublyStochastic(BuiltinSet):
         return X
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         support, n = nearest > 0, len(x)
         # Shifts of the rows and the columns change the sums on the support by this matrix.
         response = np.block(

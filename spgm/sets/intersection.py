@@ -1,17 +1,17 @@
 """The intersection of convex sets."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 from typing_extensions import override
 
 from spgm.core import labels
-from spgm.numerics.consensus import reconcile
+from spgm.numerics.consensus import project_by_consensus
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     ALONE,
     Bounds,
-    Guarded,
     Inequalities,
     Piece,
     blocks,
@@ -67,13 +67,13 @@ class Intersection(CompositeSet):
     def _nearest(self, x: Array) -> Array:
         if any(map(is_composite, self.sets)):  # Splitting would nest one iteration in another.
             return super()._project(x)
-        guarded = [Guarded(member) for member in self.sets]
+        guarded = [partial(project_onto, member) for member in self.sets]
         if (merged := self._polyhedron(x)) is None:
-            return reconcile(guarded, x)
+            return project_by_consensus(guarded, x)
         own_rows = sum(len(member.A) for member in self.sets if isinstance(member, Polyhedron))
         if len(merged.A) > MANY_ROWS and own_rows <= FEW_ROWS:
             with contextlib.suppress(RuntimeError):
-                return reconcile(guarded, x, max_iter=len(merged.A))
+                return project_by_consensus(guarded, x, max_iter=len(merged.A))
         return merged._project(x)
 
     @override

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from spgm.numerics.jacobians import Derivative
+from spgm.core.linalg import Operator
 from spgm.protocols import Array
 from spgm.sets.base import DENSE_ROWS, BuiltinSet, Inequalities
 
@@ -31,7 +31,7 @@ class Monotone(BuiltinSet):
         return ordered
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         # A run of entries that were pooled moves by its mean. Ties that x had already do not.
         pooled = (nearest[1:] == nearest[:-1]) & (np.cumsum(x - nearest)[:-1] != 0)
         starts = np.flatnonzero(np.r_[True, ~pooled])

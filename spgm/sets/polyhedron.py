@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels
-from spgm.core.linalg import norm
+from spgm.core.linalg import Operator, norm
 from spgm.core.linear_map import LinearMap
 from spgm.core.tolerances import EPS
-from spgm.numerics.alm.constraints import linear
-from spgm.numerics.jacobians import Derivative, Face
+from spgm.numerics.affine_map import matrix_map
+from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.sets.affine import SLACK, as_vector, tangent_part, unit_rows
 from spgm.sets.base import ALONE, BuiltinSet, Inequalities, Piece, parameter
@@ -51,7 +51,7 @@ class Polyhedron(BuiltinSet):
         return self._active_set(x).z.reshape(x.shape)
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return Face(np.ones(x.shape, bool), self._active_set(x).Q.T)
 
     @override
@@ -59,7 +59,7 @@ class Polyhedron(BuiltinSet):
         as_vector(self.A, x)
         if not len(self._rows):
             return []
-        to = linear(LinearMap("A", self._rows), x.shape, -self._sides)
+        to = matrix_map(LinearMap("A", self._rows), x.shape, -self._sides)
         return [Piece(Box(-math.inf, 0), to)]
 
     @override

@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from spgm.core import labels, validation
 from spgm.core.linear_map import LinearMap, is_dense
-from spgm.numerics.alm.constraints import Map, linear
+from spgm.numerics.affine_map import AffineMap, matrix_map
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     DENSE_ROWS,
@@ -71,10 +71,10 @@ class Preimage(CompositeSet):
             return None
         return rows[0] @ self.A, rows[1] - rows[0] @ np.broadcast_to(self.b.ravel(), len(self.A))
 
-    def _map(self, x: Array) -> Map:
+    def _map(self, x: Array) -> AffineMap:
         if x.size != (columns := self._A.shape[1]):
             raise ValueError(
                 f"A has {columns} columns, which does not fit x of the shape {x.shape}"
             )
         b = self.b.reshape(self.shape) if self.b.ndim else np.full(self.shape, self.b)
-        return linear(self._A, x.shape, b)
+        return matrix_map(self._A, x.shape, b)

@@ -8,8 +8,8 @@ import scipy.linalg
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.numerics.alm.constraints import Map
-from spgm.numerics.jacobians import Derivative
+from spgm.core.linalg import Operator
+from spgm.numerics.affine_map import AffineMap
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import (
     ALONE,
@@ -72,7 +72,7 @@ class Product(BuiltinSet):
             yield x[..., start:end].reshape((*x.shape[:-1], *shape))
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         maps = list(map(derivative, self.sets, self._slices(x), self._slices(nearest)))
 
         def apply(V: Array) -> Array:
@@ -121,7 +121,7 @@ class Product(BuiltinSet):
         return scipy.linalg.block_diag(*matrices), np.concatenate(sides)
 
 
-def _slice(start: int, shape: tuple[int, ...], size: int) -> Map:
+def _slice(start: int, shape: tuple[int, ...], size: int) -> AffineMap:
     """Return the map from a vector of the given size to one of its slices."""
     end = start + math.prod(shape)
 
@@ -131,7 +131,7 @@ def _slice(start: int, shape: tuple[int, ...], size: int) -> Map:
         V[..., start:end] = Y.reshape(*stack, -1)
         return V
 
-    return Map(lambda V: V[..., start:end].reshape(V.shape[:-1] + shape), backward)
+    return AffineMap(lambda V: V[..., start:end].reshape(V.shape[:-1] + shape), backward)
 
 
 def _size(name: str, size: object) -> int | tuple[int, ...]:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.core.linalg import hermitian, shifted
-from spgm.numerics.jacobians import Derivative
-from spgm.numerics.psd_cone import is_definite, split
+from spgm.core.linalg import Operator, hermitian, shifted
+from spgm.numerics.psd_cone import is_definite, project_psd
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet
 
@@ -39,9 +38,9 @@ class PSDCone(BuiltinSet):
         H = hermitian(validation.matrix("x", x, square=True, finite=False))
         if self.cholesky_shortcut and is_definite(H, self.min_eigenvalue):
             return H
-        return split(H, self.min_eigenvalue).point
+        return project_psd(H, self.min_eigenvalue).point
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
-        J = split(shifted(hermitian(x), -self.min_eigenvalue)).derivative(precise=True)
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
+        J = project_psd(shifted(hermitian(x), -self.min_eigenvalue)).jacobian()
         return lambda V: J(hermitian(V))

@@ -6,7 +6,8 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.numerics.jacobians import Derivative, interior, section
+from spgm.core.linalg import Operator
+from spgm.numerics.jacobians import interior, section
 from spgm.protocols import Array
 from spgm.sets.base import Bounds, BuiltinSet, Inequalities
 from spgm.sets.box import NonNegative
@@ -59,7 +60,7 @@ class Simplex(BuiltinSet):
         return nearest
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         support = nearest > 0
         if self.axis is None:
             return section(support, 1.0)
@@ -124,7 +125,7 @@ class L1Ball(BuiltinSet):
         return signed
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         if self.radius and (x == nearest).all():
             return interior(x)
         radial = section(nearest.astype(bool), signs := np.sign(nearest))

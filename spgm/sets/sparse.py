@@ -6,7 +6,8 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.numerics.jacobians import Derivative, Face
+from spgm.core.linalg import Operator
+from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.sets.base import NonConvexSet
 
@@ -36,5 +37,5 @@ class Sparse(NonConvexSet):
         return kept
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         return Face(x == nearest if np.count_nonzero(x) < self.k else nearest != 0)

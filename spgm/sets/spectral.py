@@ -11,8 +11,8 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core import validation
-from spgm.core.linalg import adjoint, gram, hermitian
-from spgm.numerics.jacobians import Derivative, Face, interior, section
+from spgm.core.linalg import Operator, adjoint, gram, hermitian
+from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
 from spgm.sets.base import BuiltinSet, NonConvexSet
 from spgm.sets.simplex import L1Ball, onto_simplex
@@ -43,7 +43,7 @@ class _Spectral(BuiltinSet):
         return x if np.array_equal(new, values) else (U[:, new > 0] * new[new > 0]) @ Vh[new > 0]
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         if self._hermitian:
             values, U = np.linalg.eigh(hermitian(x))
             V = U

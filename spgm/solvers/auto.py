@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from spgm.core.driver import Iterate
 from spgm.core.linalg import norm
-from spgm.numerics.alm.quadratic import DENSE
+from spgm.numerics.alm.settings import SETTINGS
 from spgm.protocols import Array, ConvexSet
 from spgm.searches import Armijo
 from spgm.sets.base import ALONE, blocks, has_flat_faces, is_composite, is_convex, offers_derivative
@@ -63,7 +63,7 @@ class AutomaticSolver(FirstOrderSolver):
         self, point: Sample, steps: Iterator[Iterate[Sample]], rule: StopRule
     ) -> Iterator[Iterate[Sample]]:
         """Try Newton's method when gradients have cost as much as a Hessian, then more rarely."""
-        size = min(point.x.size, DENSE)
+        size = min(point.x.size, SETTINGS.max_dense_size)
         due, start = size + GRACE, point
         if is_composite(point.oracle.over):
             due = 0 if size <= AT_ONCE else size // 10

@@ -14,9 +14,9 @@ from spgm.core.driver import (
     Controls,
     Halt,
     Iterate,
-    announce,
     check_limits,
     drive,
+    warn_unless_success,
 )
 from spgm.core.progress import Progress
 from spgm.protocols import Array, ConvexSet, Objective
@@ -100,7 +100,7 @@ def solve_with(
     result = replace(result, labels=axes * (len(axes) == result.x.ndim))
     if result.status in (Status.MAX_ITER, Status.TIME_LIMIT) and result.nit >= CRAWL:
         result = replace(result, message=f"{result.message} {solver._advice(oracle.over)}".strip())
-    return announce(result)
+    return warn_unless_success(result)
 
 
 def run_solver(solver: FirstOrderSolver, oracle: Oracle, x0: Array, controls: Controls) -> Result:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from spgm.core.driver import Halt
-from spgm.core.linalg import norm, real_view
+from spgm.core.linalg import Operator, norm, real_view
 from spgm.core.tolerances import EPS
-from spgm.numerics.jacobians import Derivative, Face
+from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.result import Status
 from spgm.sets.base import blocks, derivative
@@ -57,7 +57,7 @@ class Coordinates:
             raise Halt(Status.NON_FINITE, NON_FINITE)
         return self.flat(self.oracle.project(self.shaped(v), keep=True))
 
-    def derivative(self, v: Array, nearest: Array) -> Derivative:
+    def derivative(self, v: Array, nearest: Array) -> Operator:
         """Return the derivative of the projection at v, for a vector or for rows of them."""
         if self.oracle.over is None:
             return Face(np.ones(len(v), bool))

@@ -10,16 +10,16 @@ from typing_extensions import override
 from spgm.core.driver import Counts, Halt, Iterate
 from spgm.core.linalg import inner, irregular, norm, shifted
 from spgm.core.tolerances import TINY
-from spgm.numerics.alm.certificate import Apart, Finding, certified
-from spgm.numerics.alm.constraints import flattened
-from spgm.numerics.alm.iteration import newton_steps
-from spgm.numerics.alm.quadratic import DENSE, ConvexQuadratic, as_matrix, cholesky
+from spgm.numerics.affine_map import real_parametrisation
+from spgm.numerics.alm.certificate import InfeasibleError, Solution, certify
+from spgm.numerics.alm.iteration import alm_steps
+from spgm.numerics.alm.quadratic import ConvexQuadratic, as_matrix, cholesky_solver
 from spgm.objectives.least_squares import LeastSquares
 from spgm.objectives.procrustes import ProcrustesObjective
 from spgm.objectives.quadratic import Quadratic
 from spgm.protocols import Array
 from spgm.searches import Armijo
-from spgm.sets.alm_constraints import as_terms
+from spgm.sets.alm_constraints import as_constraints
 from spgm.sets.base import bounds, is_builtin, is_composite, pieces
 from spgm.solvers.oracle import Sample
 from spgm.solvers.search_paths import NOISE, Chord
@@ -53,18 +53,18 @@ def hessian_steps(
         end = _feasible(point, q.space.forward(found.x), proof is not None)
         if proof and q.is_the_problem():
             last = Sample(point.oracle, end)
-            if last.fun <= found.fun + found.error + NOISE * q.scale(found.x):
+            if last.fun <= found.fun + found.error + NOISE * q.term_size(found.x):
                 error = q.error(found)
                 yield Iterate(
                     last, last.fun, error, 1.0, proof if error <= max(tol, NOISE) else SINGULAR
                 )
-        size = q.length(q.centre)
+        size = q.scaled_norm(q.centre)
         slope = max(-inner(point.gradient, end - point.x), 0.0)
         if not (proof or slope):
             break
         chord = Chord(point, end, slope, size * size)
         point = trial = chord.accept(Armijo().start().search(chord, 1.0))
-        error = q.length(q.space.backward(trial.s)) / (size + TINY) / trial.step
+        error = q.scaled_norm(q.space.adjoint(trial.s)) / (size + TINY) / trial.step
         yield rule.judge(trial, Estimate(error, error, True, error <= NOISE), chord.trials - 1)
         if not proof:
             break
@@ -77,22 +77,22 @@ class _Expansion(ConvexQuadratic):
     def __init__(self, point: Sample) -> None:
         self.point, self.products, kind = point, 0, type(point.oracle.objective)
         self.like = np.zeros(point.x.shape, np.result_type(point.x, point.gradient))
-        self.space = flattened(self.like)
-        self.centre, self._slope = map(self.space.backward, (point.x, point.gradient))
+        self.space = real_parametrisation(self.like)
+        self.centre, self._slope = map(self.space.adjoint, (point.x, point.gradient))
         self.size, self.is_exact = len(self.centre), kind in QUADRATICS
-        self.lowest = QUADRATICS.get(kind, -math.inf)
+        self.lower_bound = QUADRATICS.get(kind, -math.inf)
 
     @override
     def evaluate(self, x: Array) -> tuple[float, Array]:
         if self.is_exact:  # Residuals keep the digits that the Hessian of a sum of squares loses.
             there = Sample(self.point.oracle, self.space.forward(x.copy()))
-            return there.fun, self.space.backward(there.gradient) if there.finite else x * math.nan
+            return there.fun, self.space.adjoint(there.gradient) if there.finite else x * math.nan
         change = self.product(d := x - self.centre)
         return inner(d, self._slope + change / 2), self._slope + change
 
     @override
     def product(self, V: Array) -> Array:
-        return np.asarray(V @ self.matrix) if self.size <= DENSE else self._product(V)
+        return np.asarray(V @ self.matrix) if self.is_dense else self._product(V)
 
     @cached_property
     @override
@@ -102,20 +102,20 @@ class _Expansion(ConvexQuadratic):
 
     def may_be_convex(self) -> bool:
         """Tell whether H is PSD and not zero. If it is too large to factorise, suppose so."""
-        if self.size > DENSE:
+        if not self.is_dense:
             return bool(self._product(irregular(self.size)).any())
         if not (self.matrix.any() and np.isfinite(self.matrix).all()):
             return False
         root = np.sqrt(self.diagonal)
-        return cholesky(shifted(self.matrix / root / root[:, None], CONVEX)) is not None
+        return cholesky_solver(shifted(self.matrix / root / root[:, None], CONVEX)) is not None
 
     def may_be_unbounded(self, x: Array) -> bool:
         """Tell whether x has run so far along a flat direction that rounding hides the slope."""
-        if self.lowest == 0 or self.inverse is not None:
+        if self.lower_bound == 0 or self.inverse is not None:
             return False
         start = np.zeros(self.size) if self.is_exact else self.centre
         pull = norm(self.evaluate(start)[1] / np.sqrt(self.diagonal))
-        return bool(pull) and self.length(x) > FAR * (pull + self.length(start))
+        return bool(pull) and self.scaled_norm(x) > FAR * (pull + self.scaled_norm(start))
 
     def is_the_problem(self) -> bool:
         """Tell whether the engine's proof holds for f, and for sets that are surely convex."""
@@ -123,44 +123,44 @@ class _Expansion(ConvexQuadratic):
         known = over is None or is_composite(over)
         if over is not None and not known:
             known = all(is_builtin(member) for member, _ in pieces(over, self.like))
-        return known and self.is_exact and (self.lowest == 0 or self.size <= DENSE)
+        return known and self.is_exact and (self.lower_bound == 0 or self.is_dense)
 
-    def error(self, found: Finding) -> float:
+    def error(self, found: Solution) -> float:
         """Estimate the relative error of x, which is infinite if the minimum is singular."""
         if self.inverse is None:
             return math.inf
-        way = self.length(self.inverse(found.step.point.residual))
-        return max(way and way / max(self.length(found.x), TINY), found.infeasibility)
+        way = self.scaled_norm(self.inverse(found.step.point.dual_residual))
+        return max(way and way / max(self.scaled_norm(found.x), TINY), found.infeasibility)
 
     def _product(self, v: Array) -> Array:
         self.products += 1
-        return self.space.backward(
+        return self.space.adjoint(
             self.point.oracle.hessian_product(self.point, self.space.forward(v))
         )
 
 
 def _minimise(
     q: _Expansion, rule: StopRule
-) -> Generator[Iterate[Sample], None, tuple[Finding | None, str | None]]:
+) -> Generator[Iterate[Sample], None, tuple[Solution | None, str | None]]:
     """Return the model's least point with a proof, or else the best that was found.
 
     Each round is an iteration that stays at the feasible centre, so that the run's limits hold.
     """
     oracle, counts, best = q.point.oracle, Counts(), None
     parts = [] if oracle.over is None else pieces(oracle.over, q.like, q.space)
-    steps = newton_steps(q, as_terms(parts, q.diagonal), q.centre, counts)
-    budget = max(PRODUCTS_PER_ITERATION * rule.nit, PRODUCTS) if q.size > DENSE else math.inf
+    steps = alm_steps(q, as_constraints(parts, q.diagonal), q.centre, counts)
+    budget = max(PRODUCTS_PER_ITERATION * rule.nit, PRODUCTS) if not q.is_dense else math.inf
     try:
-        for iterate in certified(steps, 0.0):
+        for iterate in certify(steps, 0.0):
             oracle.counts.nproj, counts.nproj = oracle.counts.nproj + counts.nproj, 0
-            if iterate.proof:
-                return iterate.point, iterate.proof
+            if iterate.termination:
+                return iterate.point, iterate.termination
             best = iterate if best is None or iterate.optimality < best.optimality else best
             if q.products > budget:
                 break
-            if iterate.point.step.ends_round or q.size > DENSE:
+            if iterate.point.step.ends_subproblem or not q.is_dense:
                 yield rule.latest._replace(step=math.nan)
-    except (Halt, Apart):
+    except (Halt, InfeasibleError):
         pass
     return best and best.point, None
 
@@ -169,5 +169,5 @@ def _feasible(point: Sample, x: Array, solved: bool) -> Array:
     """Return a point of the set near x. The engine is as exact as an iterative projection."""
     if not (solved and is_composite(point.oracle.over)):
         return point.oracle.project(x.copy())
-    space = flattened(x)
-    return space.forward(space.backward(x).clip(*bounds(point.oracle.over, x)))
+    space = real_parametrisation(x)
+    return space.forward(space.adjoint(x).clip(*bounds(point.oracle.over, x)))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment, linprog, nnls
 
 import spgm
-from spgm.numerics.consensus import reconcile
+from spgm.numerics.consensus import project_by_consensus
 
 SEEDS, SCALES = st.integers(0, 2**32), st.sampled_from([1e-12, 1, 1e2, 1e4, 1e8, 1e12])
 
@@ -89,7 +89,9 @@ def test_an_empty_intersection_is_an_error(kind, scale):
 
 def test_sets_that_only_touch_give_an_error_and_no_point():
     with pytest.raises(RuntimeError, match="did not converge"):
-        reconcile([spgm.L2Ball(1), spgm.Halfspace([-1, 0], -1)], np.array([0.0, 2]), 2000)
+        project_by_consensus(
+            [spgm.L2Ball(1).project, spgm.Halfspace([-1, 0], -1).project], np.array([0.0, 2]), 2000
+        )
 
 
 @pytest.mark.parametrize(("answer", "words"), [([0.0], "shape"), ([np.nan, 0], "finite")])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spgm
-from spgm.numerics.psd_cone import split
+from spgm.numerics.psd_cone import project_psd
 from tests.support import assert_psd, count_factorisations, normal
 
 
@@ -46,4 +46,4 @@ def test_derivative_matches_a_central_difference(shift, complex_):
     H, D = (M + M.conj().T for M in normal(np.random.default_rng(0), 2, 6, 6, complex_=complex_))
     H, project = H + shift * np.eye(6), spgm.PSDCone().project
     expected = (project(H + 1e-6 * D) - project(H - 1e-6 * D)) / 2e-6
-    assert split(H).derivative()(D) == pytest.approx(expected, abs=1e-5)
+    assert project_psd(H).jacobian(in_single=True)(D) == pytest.approx(expected, abs=1e-5)

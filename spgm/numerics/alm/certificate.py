@@ -1,7 +1,13 @@
-"""What the engine's normals prove: a bound on the least value, or that the sets do not meet.
+"""The stop test of the ALM: a duality gap, or a certificate of primal infeasibility.
 
-Each normal y belongs to a point p of its set, so ⟨y, Lx + b − p⟩ ≤ 0 for every feasible x. Adding
-these to q leaves a quadratic without constraints, whose least value lies below the optimum.
+Each multiplier yᵢ is normal to Cᵢ at a point pᵢ, so ⟨yᵢ, Lᵢw + bᵢ − pᵢ⟩ ≤ 0 for every feasible w.
+The minimum of q plus these terms, without constraints, is therefore a lower bound on the optimum.
+With the dual residual r = ∇q(x) + Σ Lᵢᵀyᵢ and the primal residuals eᵢ = Lᵢx + bᵢ − pᵢ, it gives
+
+    q(x) − q* ≤ ½⟨r, H⁻¹r⟩ − Σ⟨yᵢ, eᵢ⟩.
+
+The same inequalities give ⟨Σ Lᵢᵀyᵢ, x − w⟩ ≥ Σ⟨yᵢ, eᵢ⟩. If the sets do not meet, the right side
+grows while Σ Lᵢᵀyᵢ does not, which puts every feasible w ever farther from x.
 """
 
 import math
@@ -12,184 +18,207 @@ import numpy as np
 
 from spgm.core.driver import Halt, Iterate
 from spgm.core.linalg import inner, norm
-from spgm.core.tolerances import EPS, TINY
-from spgm.numerics.alm.constraints import Term
-from spgm.numerics.alm.iteration import LEAST_DAMPING, Step
+from spgm.core.stall import StallCounter
+from spgm.core.tolerances import EPS, ROUNDING_LEVEL, TINY
+from spgm.numerics.alm.constraints import Constraint
+from spgm.numerics.alm.iteration import ALMStep
 from spgm.numerics.alm.lagrangian import Point
+from spgm.numerics.alm.settings import SETTINGS
 from spgm.protocols import Array
 from spgm.result import Status
 
-# An error below this share of the terms that it comes from is at rounding level.
-ROUNDING = 100 * EPS
-# A singular objective has no bound. Instead no point within so many times ‖x‖ may be better.
-WITHIN = 1e3
-# The sets do not meet if a common point would lie so many times their size away; the second figure
-# will do when all progress has ended.
-REMOTE, FAR = 1e9, 1e5
-# So many rounds, or steps, without halving the error mean a stall.
-PATIENCE, PATIENCE_IN_STEPS = 20, 600
+NO_BOUND = (
+    "Optimal: the objective is singular or nearly so, which leaves no bound, but the optimality "
+    "conditions hold. X may not be unique."
+)
 
 
-class Apart(ValueError):
+class InfeasibleError(ValueError):
     """The sets have no common point."""
 
 
-class Finding(NamedTuple):
-    """A point x, with how far it is from optimal and from feasible."""
+class Solution(NamedTuple):
+    """An approximate solution x, with its errors in the KKT conditions."""
 
     x: Array
     fun: float
     gap: float | None
-    """A bound on ``fun`` minus the least value, if the objective is strictly convex."""
+    """A bound on q(x) − q*, if H is definite."""
     error: float
-    """How far ``fun`` may be from that value, either way."""
+    """An estimate of |q(x) − q*|. An infeasible x can lie below the optimum."""
     infeasibility: float
-    fall: float
-    """The part of the error that the residual of the optimality conditions makes."""
-    step: Step
+    """The largest relative primal residual."""
+    dual_error: float
+    """The part of ``error`` that is due to the dual residual."""
+    margin: float
+    """What a success must allow for beyond ``error``: rounding, or the lack of a bound."""
+    step: ALMStep
 
 
-def certified(
-    steps: Iterator[Step],
+def certify(
+    steps: Iterator[ALMStep],
     tol: float,
-    settle: Callable[[Point], Array] | None = None,
-    sharp: bool = False,
-) -> Iterator[Iterate[Finding]]:
-    """Judge the steps by their gap. ``settle`` gives the point that is to stand for a step.
+    extract: Callable[[Point], Array] | None = None,
+    tol_on_residual: bool = False,
+) -> Iterator[Iterate[Solution]]:
+    """Turn the steps of the ALM into iterates for the driver.
 
-    If ``sharp``, the residual must be within tol too, where the gap asks that only of its square.
+    A success is feasible to ``tol``, and has an error of at most ``tol``·|q| or at rounding level.
+
+    Parameters
+    ----------
+    extract
+        Returns the x that is to stand for a point, if that is not its own.
+    tol_on_residual
+        Ask that the dual residual itself is within ``tol``. The gap asks that only of its square.
     """
-    watch = Watch()
+    monitor = ProgressMonitor()
     for step in steps:
-        q = step.lagrangian.q
-        if origin := _is_origin(step):
-            x = np.zeros(q.size)
+        q = step.phi.q
+        if _is_origin(step):
+            solution = _assess(step, np.zeros(q.size), math.inf, tol)
         else:
-            x = step.point.x if settle is None else settle(step.point)
-        found, beyond = _examine(step, x, math.inf if origin else ROUNDING * q.length(x), tol)
-        if sharp and tol and found.gap is not None:
-            beyond += found.fall / tol
-        # The only test that an exact fit can pass.
-        level = ROUNDING * (abs(found.fun) + q.scale(found.x))
-        if not math.isfinite(level):
+            x = step.point.x if extract is None else extract(step.point)
+            solution = _assess(step, x, ROUNDING_LEVEL * q.scaled_norm(x), tol)
+        size, error, gap, margin = abs(solution.fun), solution.error, solution.gap, solution.margin
+        if tol_on_residual and tol and gap is not None:
+            margin += solution.dual_error / tol
+        # An exact fit has no relative error, so this is the only level that it can reach.
+        rounding_level = ROUNDING_LEVEL * (size + q.term_size(solution.x))
+        if not math.isfinite(rounding_level):
             raise Halt(Status.NON_FINITE, "The objective has left the range of floating point.")
-        measure = max(found.error / max(abs(found.fun), level, TINY), found.infeasibility)
-        proof, feasible = None, found.infeasibility <= max(tol, ROUNDING)
-        if feasible and found.error + beyond <= tol * abs(found.fun):
-            proof = f"the relative duality gap is {(found.gap or 0) / (abs(found.fun) or 1):.1e}"
-        elif feasible and found.error <= level and watch.has_settled(step, found.error):
-            proof = "the duality gap is at rounding level"
-        if proof and found.gap is None:
-            proof = (
-                "the objective is singular or nearly so, which leaves no bound, but the optimality "
-                "conditions hold. X may not be unique"
-            )
-        sigma = float(step.lagrangian.sigmas.max(initial=0))
-        yield Iterate(found, found.fun, measure, 1 / (sigma or 1.0), proof and f"Optimal: {proof}.")
-        watch.see(step, measure, feasible)
+        feasible = solution.infeasibility <= max(tol, ROUNDING_LEVEL)
+        termination = None
+        if feasible and error + margin <= tol * size:
+            termination = f"Optimal: the relative duality gap is {(gap or 0) / (size or 1):.1e}."
+        elif feasible and error <= rounding_level and monitor.has_levelled_off(step, error):
+            termination = "Optimal: the duality gap is at rounding level."
+        if termination and gap is None:
+            termination = NO_BOUND
+        measure = max(error / max(size, rounding_level, TINY), solution.infeasibility)
+        sigma = float(step.phi.sigmas.max(initial=0))
+        yield Iterate(solution, solution.fun, measure, 1 / (sigma or 1.0), termination)
+        monitor.record(step, measure, feasible)
 
 
-def _examine(step: Step, x: Array, negligible: float, tol: float) -> tuple[Finding, float]:
-    """Return the finding at x, and what a singular objective might gain further out."""
-    q, terms, point = step.lagrangian.q, step.lagrangian.terms, step.point
+def _assess(step: ALMStep, x: Array, negligible: float, tol: float) -> Solution:
+    """Measure the errors of x, with the multipliers and the projections of a step."""
+    phi, point, q = step.phi, step.point, step.phi.q
     fun, gradient = (point.fun, point.gradient) if x is point.x else q.evaluate(x)
-    work = spent = strain = infeasibility = 0.0
-    for term, contact in zip(terms, point.contacts, strict=True):
-        miss = term.map(x) - contact.nearest
-        # A miss lets q fall below its optimum: through the multiplier, and through the curvature.
-        work, spent = work + (share := inner(contact.normal, miss)), spent + abs(share)
-        strain += inner(miss, term.stiffness * miss)
-        infeasibility = max(infeasibility, relative_miss(term, x, miss, negligible, tol))
-    # A smoothed cone's normal belongs to its tip, which is this much further.
-    slack = step.lagrangian.barrier * step.lagrangian.degree
-    work, spent = work - slack, spent + slack
-    residual = gradient + point.force
-    if q.inverse is None:
-        fall = norm(residual / np.sqrt(q.diagonal)) * max(q.length(x), math.sqrt(abs(fun)))
+    # A primal residual e changes q by ⟨y, e⟩ to first order, and through the curvature to second.
+    complementarity = first_order = second_order = infeasibility = 0.0
+    for constraint, state in zip(phi.constraints, point.states, strict=True):
+        residual = constraint.map(x) - state.nearest
+        product = inner(state.multiplier, residual)
+        complementarity += product
+        first_order += abs(product)
+        second_order += inner(residual, constraint.scaling * residual)
+        violation = relative_residual(constraint, x, residual, negligible, tol)
+        infeasibility = max(infeasibility, violation)
+    # The multiplier of a smoothed cone is normal to it only at the apex, which adds μ for each row.
+    barrier_gap = phi.barrier * phi.barrier_degree
+    complementarity -= barrier_gap
+    first_order += barrier_gap
+
+    r, trivial_gap = gradient + point.constraint_gradient, fun - q.lower_bound
+    if q.inverse is None:  # Bound the linear decrease over a step as long as x.
+        dual_error = q.dual_norm(r) * max(q.scaled_norm(x), math.sqrt(abs(fun)))
+        gap, margin = None, SETTINGS.singular_radius * dual_error
     else:
-        fall = inner(residual, q.inverse(residual)) / 2
-    error = min(fall + spent, fun - q.lowest) + strain
-    if q.inverse is None:
-        return Finding(x, fun, None, error, infeasibility, fall, step), WITHIN * fall
-    noise = q.noise(x, fun)
-    noise += 2 * math.sqrt(noise * max(fall, 0.0))  # The normals' rounding adds to the residual.
-    gap = min(max(fall - work, 0.0) + noise, fun - q.lowest)
-    return Finding(x, fun, gap, error, infeasibility, fall, step), noise
+        dual_error = inner(r, q.inverse(r)) / 2
+        margin = q.rounding_error(x, fun)
+        margin += 2 * math.sqrt(margin * max(dual_error, 0.0))  # The rounding of y adds to r.
+        gap = min(max(dual_error - complementarity, 0.0) + margin, trivial_gap)
+    error = min(dual_error + first_order, trivial_gap) + second_order
+    return Solution(x, fun, gap, error, infeasibility, dual_error, margin, step)
 
 
-def relative_miss(term: Term, x: Array, miss: Array, negligible: float, tol: float) -> float:
-    """Return the larger relative size of a miss: as it is, and with each entry in its own unit.
+def relative_residual(
+    constraint: Constraint, x: Array, residual: Array, negligible: float, tol: float
+) -> float:
+    """Return ‖residual‖/‖|L||x| + |b|‖, in the Euclidean or the scaled norm, whichever is worse.
 
-    An image of zero has no relative error, so a miss that is ``negligible`` in those units is none.
+    An image of zero has no relative error, so the result is zero if both are ``negligible`` in the
+    scaled norm. It exceeds ``tol`` whenever the residual exceeds the block's ``max_violation``.
     """
-    root, sizes = np.sqrt(term.stiffness), term.sizes(x) + np.abs(term.map.offset)
-    weighted, own = norm(root * miss), norm(root * sizes) + TINY
-    if max(weighted, own) <= negligible:
+    root = np.sqrt(constraint.scaling)
+    terms = constraint.term_sizes(x) + np.abs(constraint.map.offset)
+    scaled, scaled_size = norm(root * residual), norm(root * terms) + TINY
+    if max(scaled, scaled_size) <= negligible:
         return 0.0
-    plain, size = norm(miss), norm(sizes) + TINY
-    return max(plain / size, weighted / own, tol * plain / max(term.leeway, ROUNDING * size))
+    plain, size = norm(residual), norm(terms) + TINY
+    limit = max(constraint.max_violation, ROUNDING_LEVEL * size)
+    return max(plain / size, scaled / scaled_size, tol * plain / limit)
 
 
-def _is_origin(step: Step) -> bool:
-    """Tell whether x is the rounding error of zero, and zero is feasible."""
-    q, point = step.lagrangian.q, step.point
-    if q.length(point.x) > EPS * norm(point.gradient / np.sqrt(q.diagonal)):
+def _is_origin(step: ALMStep) -> bool:
+    """Tell whether x differs from zero by rounding alone, and zero is feasible."""
+    q, point = step.phi.q, step.point
+    if q.scaled_norm(point.x) > EPS * q.dual_norm(point.gradient):
         return False
-    images = ((term, term.map(0 * point.x)) for term in step.lagrangian.terms)
-    return all(np.array_equal(term.project(image).point, image) for term, image in images)
+    images = ((c, c.map(np.zeros_like(point.x))) for c in step.phi.constraints)
+    return all(np.array_equal(c.project(image).point, image) for c, image in images)
 
 
-class Watch:
-    """Ends a run whose sets are apart, or that has ceased to improve."""
+class ProgressMonitor:
+    """Ends a run that is infeasible or has stalled."""
 
     def __init__(self) -> None:
-        self._least = self._least_miss = self._last_error = math.inf
-        self._rounds, self._steps, self._stiffest, self._distance = 0, 0, 0.0, 0.0
+        self._steps = StallCounter(reduction=0.5)
+        """Counts Newton steps since the error last halved."""
+        self._subproblems = StallCounter(reduction=0.5)
+        """Counts outer iterations since the error or the primal residual last halved."""
+        self._last_error = math.inf
+        self._largest_sigma = self._distance = 0.0
 
-    def has_settled(self, step: Step, error: float) -> bool:
-        """Tell whether a whole round has failed to lower an error at rounding level much."""
-        last = self._last_error
-        if step.ends_round:
-            self._last_error = error
-        free = step.lagrangian.damping <= LEAST_DAMPING
-        return not error or (step.ends_round and free and error > last / 1.5)
+    def has_levelled_off(self, step: ALMStep, error: float) -> bool:
+        """Tell whether an error at rounding level has ceased to fall, over a whole subproblem."""
+        if not step.ends_subproblem:
+            return error == 0
+        last, self._last_error = self._last_error, error
+        prox_has_faded = step.phi.prox_weight <= SETTINGS.min_prox_weight
+        return error == 0 or (prox_has_faded and error > last / 1.5)
 
-    def see(self, step: Step, measure: float, feasible: bool) -> None:
+    def record(self, step: ALMStep, error: float, feasible: bool) -> None:
         """Take in a step that has not ended the run."""
-        self._steps += 1
-        if step.ends_round:  # While the penalty is on its way up, the error may have to wait.
-            stiffest = float(step.lagrangian.sigmas.max(initial=0))
-            self._rounds += stiffest <= self._stiffest
-            self._stiffest = max(self._stiffest, stiffest)
-            miss = sum(norm(contact.miss) for contact in step.point.contacts)
-            if not feasible and miss < self._least_miss / 2:
-                self._least_miss, self._rounds = miss, 0
-        if measure < self._least / 2:
-            self._least, self._steps, self._rounds = measure, 0, 0
-        stalled = self._rounds > PATIENCE or self._steps > PATIENCE_IN_STEPS or math.isnan(measure)
-        self._distance = 0.0 if feasible else max(self._distance, _remoteness(step))
-        if self._distance > (FAR if stalled else REMOTE):
-            raise Apart("the constraints are infeasible: their sets have no common point")
+        if step.ends_subproblem:
+            sigma = float(step.phi.sigmas.max(initial=0))
+            residual = sum(norm(state.residual) for state in step.point.states)
+            # While the penalty is still rising, the error is not expected to fall.
+            work = 1 if sigma <= self._largest_sigma else 0
+            self._subproblems.record(math.inf if feasible else residual, work)
+            self._largest_sigma = max(self._largest_sigma, sigma)
+        if self._steps.record(error):
+            self._subproblems.count = 0
+        stalled = (
+            self._subproblems.count > SETTINGS.outer_patience
+            or self._steps.count > SETTINGS.inner_patience
+            or math.isnan(error)
+        )
+        self._distance = 0.0 if feasible else max(self._distance, _distance_to_feasibility(step))
+        far = SETTINGS.stalled_infeasible_distance if stalled else SETTINGS.infeasible_distance
+        if self._distance > far:
+            raise InfeasibleError("the constraints are infeasible: their sets have no common point")
         if stalled:
-            cause = (
-                "The problem may have no minimiser, or be too nearly singular for tol."
-                if feasible
-                else "The sets may only touch, be slightly apart, or not be convex."
-            )
-            raise Halt(Status.STALLED, f"The relative error stays at {self._least:.1e}. {cause}")
+            cause = "The sets may only touch, be slightly apart, or not be convex."
+            if feasible:
+                cause = "The problem may have no minimiser, or be too nearly singular for tol."
+            message = f"The relative error stays at {self._steps.least:.1e}. {cause}"
+            raise Halt(Status.STALLED, message)
 
 
-def _remoteness(step: Step) -> float:
-    """Return a least distance from x to any feasible w, as a multiple of the sets' size.
+def _distance_to_feasibility(step: ALMStep) -> float:
+    """Return Σ⟨y, e⟩/‖Σ Lᵀy‖, a lower bound on that distance, relative to the size of the sets.
 
-    The normals give ⟨force, x − w⟩ ≥ Σ⟨normal, miss⟩.
+    Both sums are moved by their rounding errors, in the direction that lowers the bound.
     """
-    now, point = step.lagrangian, step.point
-    margin, force = 0.0, norm(point.force / np.sqrt(now.q.diagonal))
-    size = now.q.length(point.x)
-    for term, sigma, contact in zip(now.terms, now.sigmas, point.contacts, strict=True):
-        root = np.sqrt(term.stiffness)
-        own, normal = norm(root * contact.nearest), norm(contact.normal / root)
-        margin += inner(contact.normal, contact.miss) - ROUNDING * normal * own
-        force, size = force + EPS * (normal + sigma * own), max(size, own)
-    return margin / (force * size + TINY)
+    phi, point = step.phi, step.point
+    numerator, denominator = 0.0, phi.q.dual_norm(point.constraint_gradient)
+    size = phi.q.scaled_norm(point.x)
+    for constraint, sigma, state in zip(phi.constraints, phi.sigmas, point.states, strict=True):
+        root = np.sqrt(constraint.scaling)
+        p_norm, y_norm = norm(root * state.nearest), norm(state.multiplier / root)
+        numerator += inner(state.multiplier, state.residual) - ROUNDING_LEVEL * y_norm * p_norm
+        denominator += EPS * (y_norm + sigma * p_norm)
+        size = max(size, p_norm)
+    return numerator / (denominator * size + TINY)

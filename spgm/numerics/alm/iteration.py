@@ -1,4 +1,8 @@
-"""The method of multipliers: Newton steps on one Lagrangian, then new multipliers and penalties."""
+"""The loops of the ALM: Newton steps on φ, and then new multipliers and penalties.
+
+This is the method of multipliers (Nocedal and Wright, 2006, Framework 17.3), with a penalty for
+each block of constraints. `_next_subproblem` holds the rule for the penalties.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,138 +12,160 @@ import numpy as np
 
 from spgm.core.driver import Counts
 from spgm.core.linalg import inner, norm
-from spgm.core.tolerances import EPS
-from spgm.numerics.alm.constraints import Term
-from spgm.numerics.alm.lagrangian import Contact, Lagrangian, Point
-from spgm.numerics.alm.newton_system import NewtonSolver
-from spgm.numerics.alm.quadratic import DENSE, ConvexQuadratic
+from spgm.core.tolerances import SUM_ROUNDING
+from spgm.numerics.alm.constraints import Constraint, ConstraintState
+from spgm.numerics.alm.lagrangian import AugmentedLagrangian, Point
+from spgm.numerics.alm.line_search import line_search
+from spgm.numerics.alm.newton_system import NewtonSystem
+from spgm.numerics.alm.quadratic import ConvexQuadratic
+from spgm.numerics.alm.settings import SETTINGS
 from spgm.protocols import Array
 
-# A round ends when Newton's decrement is this share of what the multipliers are about to change.
-ENOUGH = 0.3
-# A round that takes more than so many steps is hard, and after so many it starts anew.
-EASY, STEPS = 2, 12
-# A term starts so many times as stiff as the objective.
-FIRST = 5.0
-# A penalty grows by this factor if its term's miss has not shrunk by the second in a round.
-GROWTH, PACE = 10.0, 0.1
-# The terms yield like springs in series, where only stiffening the softest helps. Those are the
-# ones whose misses are at least this share of the largest.
-SOFT = 0.5
-# The damping of a singular objective, at first and at last; and the greatest σ.
-DAMPING, LEAST_DAMPING, STIFFEST = 1e-4, 1e-14, 1e16
-# Cones are smoothed once steps have crawled, or at once if the first σ is below this, which shows
-# an ill-conditioned objective. The barrier adds the second share of the latest change to the gap.
-ILL, BARRIER = 1e-7, 0.1
-# A miss below this share of the image is rounding.
-ROUNDING = 10 * EPS
 
+class ALMStep(NamedTuple):
+    """The point after one Newton step on the subproblem ``phi``."""
 
-class Step(NamedTuple):
-    """The point after one Newton step."""
-
-    lagrangian: Lagrangian
+    phi: AugmentedLagrangian
     point: Point
-    ends_round: bool
+    ends_subproblem: bool
 
 
-def newton_steps(
+def alm_steps(
     q: ConvexQuadratic,
-    terms: Sequence[Term],
+    constraints: Sequence[Constraint],
     x: Array,
     counts: Counts,
     multipliers: list[Array] | None = None,
-) -> Iterator[Step]:
-    """Yield steps without end."""
-    softness = np.array([_softness(q, term, x) for term in terms])
-    sigmas, damping = FIRST * softness, 0.0 if q.inverse else DAMPING
-    multipliers = multipliers or [np.zeros_like(term.map(x)) for term in terms]
-    now = Lagrangian(q, terms, multipliers, sigmas, softness, x, damping, 0.0, counts)
-    # With nothing else to hold it, a barrier would drive x along the flat directions of q.
-    may_smooth = q.size <= DENSE and (not damping or len(terms) > 1)
-    smooth = may_smooth and sigmas.min(initial=1) <= ILL
-    solver, point, faces, before = NewtonSolver(q), now.visit(x), None, None
+) -> Iterator[ALMStep]:
+    """Start from x and the given multipliers, or zeros, and yield each Newton step, without end."""
+    reference = np.array([_reference_sigma(q, constraint, x) for constraint in constraints])
+    sigmas = SETTINGS.initial_penalty * reference
+    prox_weight = 0.0 if q.inverse else SETTINGS.initial_prox_weight
+    multipliers = multipliers or [np.zeros_like(constraint.map(x)) for constraint in constraints]
+    phi = AugmentedLagrangian(
+        q, constraints, multipliers, sigmas, reference, x, prox_weight, 0.0, counts
+    )
+    # If the cone is the only constraint, a barrier would drive x along the null space of H.
+    may_smooth = q.is_dense and (not prox_weight or len(constraints) > 1)
+    smooth = may_smooth and sigmas.min(initial=1) <= SETTINGS.ill_conditioned_penalty
+    system, last_residuals = NewtonSystem(q), None
+    predicted: list[ConstraintState] | None = None
     while True:
-        for number in range(1, STEPS + 1):
+        point = phi.evaluate(x)
+        for number in range(1, SETTINGS.max_inner_steps + 1):
             last = point
-            point, decrement = _newton_step(now, solver, point, faces, number)
-            stuck, faces = point is last and faces is None, None
-            done = stuck or decrement <= _enough(now, point)
-            yield Step(now, point, done or number == STEPS)
-            if done:
+            point, decrement = _newton_step(phi, system, point, predicted, number)
+            cannot_descend = point is last and predicted is None
+            predicted = None
+            solved = cannot_descend or decrement <= _inner_tolerance(phi, point)
+            yield ALMStep(phi, point, solved or number == SETTINGS.max_inner_steps)
+            if solved:
                 break
-        if done:
-            older, now = now, _next_round(now, point, before, smooth)
-            before, faces = [contact.miss for contact in point.contacts], _faces(now, older, point)
-        else:  # The steps crawl along walls that are too stiff.
-            now, smooth = replace(now, sigmas=now.sigmas / GROWTH), may_smooth
-        point = now.visit(point.x)
+        if solved:
+            last_barrier, phi = phi.barrier, _next_subproblem(phi, point, last_residuals, smooth)
+            last_residuals = [state.residual for state in point.states]
+            predicted = _predict_active_set(phi, point, last_barrier)
+        else:  # The subproblem is too hard. Keep y, lower each σ, and smooth the cone.
+            phi = replace(phi, sigmas=phi.sigmas / SETTINGS.penalty_growth)
+            smooth = may_smooth
+        x = point.x
 
 
 def _newton_step(
-    now: Lagrangian, solver: NewtonSolver, point: Point, faces: list[Contact] | None, number: int
+    phi: AugmentedLagrangian,
+    system: NewtonSystem,
+    point: Point,
+    predicted: list[ConstraintState] | None,
+    number: int,
 ) -> tuple[Point, float]:
-    """Return the next point, and an estimate of Newton's decrement there."""
-    walls, residual = now.linearise(point, faces)
-    d = solver.solve([wall for wall in walls if wall], now.tether, -residual, hard=number > EASY)
-    point = now.search(point, d, None if faces else walls)
-    old, new = (inner(r, solver.precondition(r)) for r in (residual, point.residual))
-    return point, -inner(residual, d) * (new / old if old else 1.0)
+    """Return the next point, and an estimate of the squared Newton decrement there."""
+    hessians, gradient = phi.linearise(point, around=predicted)
+    system.update(hessians, phi.prox_diagonal)
+    d = system.solve(-gradient, prefer_factor=number > SETTINGS.easy_inner_steps)
+    point = line_search(phi, point, d, None if predicted else hessians)
+    # The decrement is known at the old point, and falls as the preconditioned gradient does.
+    old, new = (inner(g, system.precondition(g)) for g in (gradient, point.dual_residual))
+    return point, -inner(gradient, d) * (new / old if old else 1.0)
 
 
-def _softness(q: ConvexQuadratic, term: Term, x: Array) -> float:
-    """Return the σ at which the term yields to a random force as q does."""
-    z = np.random.default_rng(0).normal(size=term.map(x).shape)
-    force = term.map.backward(np.sqrt(term.stiffness) * z)
-    give = inner(force, q.inverse(force) if q.inverse else force / (DAMPING * q.diagonal))
-    return min(z.size / give, 1.0) if give > 0 else 1 / FIRST
+def _inner_tolerance(phi: AugmentedLagrangian, point: Point) -> float:
+    """Return the squared Newton decrement at which a subproblem counts as solved.
+
+    It is relative to the step that the multipliers and the proximal centre are about to take, as
+    in criterion (B) of Rockafellar (1976), but never below the barrier or rounding.
+    """
+    residuals = phi.penalty_norms([state.residual for state in point.states])
+    move = point.x - phi.prox_centre
+    outer_step = inner(residuals, residuals) + inner(move, phi.prox_diagonal * move)
+    u = [s.nearest + s.multiplier / p for s, p in zip(point.states, phi.penalties, strict=True)]
+    rounding = SUM_ROUNDING * (norm(phi.penalty_norms(u)) + phi.q.scaled_norm(point.x))
+    return SETTINGS.inner_tolerance * outer_step + phi.barrier + rounding * rounding
 
 
-def _enough(now: Lagrangian, point: Point) -> float:
-    """Return the decrement at which a round may end."""
-    way = point.x - now.anchor
-    misses = now.norms([contact.miss for contact in point.contacts])
-    change = inner(misses, misses) + inner(way, now.tether * way)
-    shifted = (c.nearest + c.normal / p for c, p in zip(point.contacts, now.penalties, strict=True))
-    blur = ROUNDING * (norm(now.norms(list(shifted))) + now.q.length(point.x))
-    return ENOUGH * change + now.barrier + blur * blur
+def _next_subproblem(
+    phi: AugmentedLagrangian, point: Point, last_residuals: list[Array] | None, smooth: bool
+) -> AugmentedLagrangian:
+    """Update the multipliers and the penalties, and reduce the proximal term and the barrier."""
+    growth = SETTINGS.penalty_growth
+    residuals = phi.penalty_norms([state.residual for state in point.states])
+    barrier = 0.0
+    if smooth and phi.barrier_degree:
+        balanced = SETTINGS.barrier_fraction * inner(residuals, residuals) / phi.barrier_degree
+        barrier = max(phi.barrier / growth, balanced)
+    # A residual that the barrier or rounding explains is no reason to raise σ.
+    term_sizes = phi.penalty_norms([c.term_sizes(point.x) for c in phi.constraints])
+    residuals[residuals**2 <= SETTINGS.barrier_fraction * phi.barrier * phi.barrier_degree] = 0
+    residuals[residuals <= SUM_ROUNDING * term_sizes] = 0
 
-
-def _next_round(
-    now: Lagrangian, point: Point, before: list[Array] | None, smooth: bool
-) -> Lagrangian:
-    """Take the normals as multipliers, and stiffen the terms that are slow to be met."""
-    misses, barrier = now.norms([contact.miss for contact in point.contacts]), 0.0
-    if smooth and now.degree:
-        barrier = max(now.barrier / GROWTH, BARRIER * inner(misses, misses) / now.degree)
-    misses[misses**2 <= BARRIER * now.barrier * now.degree] = 0
-    misses[misses <= ROUNDING * now.norms([term.sizes(point.x) for term in now.terms])] = 0
-    slow = misses > (0 if before is None else PACE * now.norms(before))
-    soft = slow & (misses >= SOFT * misses.max(initial=0))
-    # A slow term that fell behind the others would have to catch up later, in rounds of its own.
-    behind = slow & (now.sigmas < now.sigmas.max(where=soft, initial=0))
-    factors = np.where(soft | behind, GROWTH, 1.0)
-    if not (misses.any() or barrier):  # What is left is rounding, which σ magnifies.
-        factors /= GROWTH
+    # Raise σ for the blocks whose primal residual fell too slowly and is among the largest. Where
+    # blocks conflict, the one with the lowest penalty takes most of the residual, and raising the
+    # others would only worsen the conditioning.
+    required: Array | float = 0.0
+    if last_residuals is not None:
+        required = SETTINGS.required_reduction * phi.penalty_norms(last_residuals)
+    stagnant = residuals > required
+    dominant = stagnant & (residuals >= SETTINGS.dominance_ratio * residuals.max(initial=0))
+    # Raise it too for a stagnant block whose σ is lower than theirs, as it would be dominant next.
+    lagging = stagnant & (phi.sigmas < phi.sigmas.max(where=dominant, initial=0))
+    factors = np.where(dominant | lagging, growth, 1.0)
+    # If nothing but rounding is left, lower each σ, which magnifies that rounding.
+    if not (residuals.any() or barrier):
+        factors /= growth
     return replace(
-        now,
-        multipliers=[contact.normal for contact in point.contacts],
-        sigmas=np.minimum(now.sigmas * factors, STIFFEST),
-        anchor=point.x,
-        damping=now.damping and max(now.damping / GROWTH, LEAST_DAMPING),
+        phi,
+        multipliers=[state.multiplier for state in point.states],
+        sigmas=np.minimum(phi.sigmas * factors, SETTINGS.max_penalty),
+        prox_centre=point.x,
+        prox_weight=max(phi.prox_weight / growth, SETTINGS.min_prox_weight)
+        if phi.prox_weight
+        else 0.0,
         barrier=barrier,
     )
 
 
-def _faces(now: Lagrangian, older: Lagrangian, point: Point) -> list[Contact]:
-    """Return the contacts that a round's first step is to see.
+def _predict_active_set(
+    phi: AugmentedLagrangian, point: Point, last_barrier: float
+) -> list[ConstraintState]:
+    """Return the states around which the first Newton step of a subproblem is linearised.
 
-    At x itself a stiffer penalty would mistake which walls are in the way, so they are those of
-    the points in the sets. They keep the curvature of the older barrier, as in a primal-dual step.
+    At x itself a raised σ would misjudge which constraints are active, so the states are those at
+    the last projections. Their Jacobians keep the last barrier, as in a primal–dual method.
     """
-    inside = [contact.nearest for contact in point.contacts]
-    faces = now.touch(inside)
-    if now.barrier >= older.barrier:
-        return faces
-    curved = replace(now, barrier=older.barrier).touch(inside)
-    return [a._replace(derivative=b.derivative) for a, b in zip(faces, curved, strict=True)]
+    nearest = [state.nearest for state in point.states]
+    states = phi.project(nearest)
+    if phi.barrier >= last_barrier:
+        return states
+    smoother = replace(phi, barrier=last_barrier).project(nearest)
+    return [a._replace(jacobian=b.jacobian) for a, b in zip(states, smoother, strict=True)]
+
+
+def _reference_sigma(q: ConvexQuadratic, constraint: Constraint, x: Array) -> float:
+    """Return the σ at which the penalty has about the curvature of q, but at most 1.
+
+    It is the reciprocal of the mean eigenvalue of the scaled LH⁻¹Lᵀ, from one random vector.
+    """
+    z = np.random.default_rng(0).normal(size=constraint.map(x).shape)
+    g = constraint.map.adjoint(np.sqrt(constraint.scaling) * z)
+    d = q.inverse(g) if q.inverse else g / (SETTINGS.initial_prox_weight * q.diagonal)
+    trace = inner(g, d)
+    return min(z.size / trace, 1.0) if trace > 0 else 1 / SETTINGS.initial_penalty

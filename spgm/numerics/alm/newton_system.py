@@ -1,114 +1,102 @@
-"""Newton's equations, by conjugate gradients. Where those are slow, a factorisation steers them."""
+"""The Newton system of the ALM, (H + ε·diag(H) + Σ Lᵢᵀσᵢ(I − Jᵢ)Lᵢ)·d = −∇φ.
+
+Conjugate gradients get as many products as a Cholesky factorisation would cost. If they need more,
+the matrix is factorised, and that factor preconditions the systems that follow.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from spgm.core.tolerances import EPS, TINY
-from spgm.numerics.alm.penalty_hessian import Wall
-from spgm.numerics.alm.quadratic import DENSE, ConvexQuadratic, Linear, cholesky
+from spgm.core.linalg import Operator
+from spgm.core.tolerances import EPS
+from spgm.numerics.alm.penalty_hessian import PenaltyHessian
+from spgm.numerics.alm.quadratic import ConvexQuadratic, cholesky_solver
+from spgm.numerics.alm.settings import SETTINGS
+from spgm.numerics.krylov import conjugate_gradients
 from spgm.protocols import Array
 
-# Conjugate gradients end when the square of the residual, and the gain of their last quarter, are
-# this share of the whole; or the second share, if the solution itself is wanted.
-FORCING, SOLVED = 1e-3, 1e-12
-# Fewer products than this seldom end, and more are not worth one step.
-FEWEST_PRODUCTS, MOST_PRODUCTS = 6, 1500
-# Costs in passes over one number: of the calls in a product, of N² in a solve, of N³ in a factor.
-CALLS, SOLVE, FACTOR = 6000, 1 / 60, 1 / 1200
-# Rounding may cost a matrix its definiteness. These shares of its diagonal are tried in turn.
-SHIFTS = (0.0, *EPS * 30.0 ** np.arange(1, 12))
+CHOLESKY_SHIFTS = (0.0, *EPS * 30.0 ** np.arange(1, 12))
+"""Rounding may cost the matrix its definiteness. These multiples of its diagonal are tried."""
 
 
-class NewtonSolver:
-    """Solves the equations of one run, and keeps a factorisation for as long as it helps."""
+class NewtonSystem:
+    """The systems of one run. `update` gives it the current matrix."""
 
-    precondition: Linear
+    precondition: Operator
     """A rough inverse of the latest matrix."""
 
     def __init__(self, q: ConvexQuadratic) -> None:
-        self._q, self._factorised, self._wait, self._failures = q, False, 0, 0
+        self._q, self._factorised = q, False
+        self._failures = 0
+        """The number of systems in a row that conjugate gradients did not solve, up to three."""
+        self._skips = 0
+        """The number of systems to factorise before they are tried again."""
 
-    def solve(self, walls: Sequence[Wall], damping: Array, right: Array, hard: bool) -> Array:
-        """Solve with the sum of H, the walls and the diagonal ``damping``.
+    def update(self, hessians: Sequence[PenaltyHessian | None], prox_diagonal: Array) -> None:
+        """Set the terms that are added to H."""
+        self._hessians = [hessian for hessian in hessians if hessian is not None]
+        self._prox_diagonal = prox_diagonal
 
-        Conjugate gradients can overlook a flat direction, so a ``hard`` system is factorised.
-        """
-        q, product = self._q, self._product(walls, damping)
-        budget = min(self._break_even(walls), MOST_PRODUCTS)
-        if self._wait:
-            self._wait -= 1
-        elif budget >= FEWEST_PRODUCTS and not (hard and self._factorised):
+    def solve(self, b: Array, prefer_factor: bool) -> Array:
+        """Return a Newton direction."""
+        budget = min(self._break_even(), SETTINGS.max_products)
+        if self._skips:
+            self._skips -= 1
+        elif budget >= SETTINGS.min_products and not (prefer_factor and self._factorised):
             if not self._factorised:
-                self._use_diagonal(walls)
-            step, done = conjugate_gradients(
-                product, self.precondition, right, int(budget), FORCING
+                self._precondition_by_diagonal()
+            d, solved = conjugate_gradients(
+                self._product, self.precondition, b, int(budget), SETTINGS.forcing
             )
-            if done or q.size > DENSE:
+            if solved or not self._q.is_dense:
                 self._failures = 0
-                return step
-            self._wait, self._failures = 2**self._failures - 1, min(self._failures + 1, 3)
-        self._factorise(walls, damping)
-        return self.precondition(right)
+                return d
+            self._skips, self._failures = 2**self._failures - 1, min(self._failures + 1, 3)
+        self._factorise()
+        return self.precondition(b)
 
-    def inverse(self, walls: Sequence[Wall], damping: Array) -> Linear:
-        """Return a function that solves with the same matrix, to many digits."""
-        if self._q.size <= DENSE:
-            self._factorise(walls, damping)
+    def inverse(self) -> Operator:
+        """Return a function that solves with the current matrix, to many digits."""
+        if self._q.is_dense:
+            self._factorise()
             return self.precondition
-        self._use_diagonal(walls)
-        product, precondition = self._product(walls, damping), self.precondition
-        return lambda r: conjugate_gradients(product, precondition, r, MOST_PRODUCTS, SOLVED)[0]
+        self._precondition_by_diagonal()
+        limits = SETTINGS.max_products, SETTINGS.exact_forcing
+        return lambda b: conjugate_gradients(self._product, self.precondition, b, *limits)[0]
 
-    def _product(self, walls: Sequence[Wall], damping: Array) -> Linear:
-        return lambda v: sum((wall.product(v) for wall in walls), self._q.product(v) + damping * v)
+    def _product(self, v: Array) -> Array:
+        smooth_part = self._q.product(v) + self._prox_diagonal * v
+        return sum((hessian.product(v) for hessian in self._hessians), smooth_part)
 
-    def _use_diagonal(self, walls: Sequence[Wall]) -> None:
-        scale = self._q.diagonal**-0.5
-        diagonal = sum((wall.diagonal(scale) for wall in walls), self._q.diagonal)
+    def _precondition_by_diagonal(self) -> None:
+        units = self._q.diagonal**-0.5
+        diagonal = sum((hessian.diagonal(units) for hessian in self._hessians), self._q.diagonal)
         self.precondition = lambda r: r / diagonal
 
-    def _break_even(self, walls: Sequence[Wall]) -> float:
-        """Return how many steps of conjugate gradients take as long as a factorisation."""
-        if (size := self._q.size) > DENSE:
+    def _break_even(self) -> float:
+        """Return the number of steps of conjugate gradients that cost one factorisation."""
+        if not self._q.is_dense:
             return math.inf
-        step = CALLS + sum(wall.breadth for wall in walls) + SOLVE * size**2 * self._factorised
-        assembly = sum(wall.cost(size) for wall in walls) + size**2 / 4 + FACTOR * size**3
-        # The first one also has to form H. That pays off over the steps still to come.
-        return (assembly + (not self._factorised) * size * self._q.breadth / 10) / step
+        size = self._q.size
+        step = SETTINGS.call_cost + sum(hessian.image.size for hessian in self._hessians)
+        assembly = sum(hessian.assembly_cost(size) for hessian in self._hessians) + size**2 / 4
+        factor = assembly + SETTINGS.factor_cost * size**3
+        if self._factorised:
+            return factor / (step + SETTINGS.solve_cost * size**2)
+        # The first factorisation must also form H. That cost is spread over ten steps.
+        return (factor + size * self._q.product_cost / 10) / step
 
-    def _factorise(self, walls: Sequence[Wall], damping: Array) -> None:
+    def _factorise(self) -> None:
         M = self._q.matrix.copy()
-        for wall in walls if M.size else ():
-            wall.add_to(M)
-        diagonal = M.diagonal() + damping
-        for shift in SHIFTS:
+        if M.size:
+            for hessian in self._hessians:
+                hessian.add_to(M)
+        diagonal = M.diagonal() + self._prox_diagonal
+        for shift in CHOLESKY_SHIFTS:
             np.fill_diagonal(M, diagonal + shift * (np.abs(diagonal) + self._q.diagonal))
-            if solve := cholesky(M.copy()):
+            if solve := cholesky_solver(M.copy()):
                 self.precondition, self._factorised = solve, True
                 return
-        self._use_diagonal(walls)
-
-
-def conjugate_gradients(
-    product: Linear, precondition: Linear, right: Array, budget: int, forcing: float
-) -> tuple[Array, bool]:
-    """Return a direction of descent, and whether it solves the equations well enough."""
-    x, r, direction = np.zeros_like(right), right.copy(), precondition(right)
-    first = size = float(r @ direction)
-    gains = [0.0]
-    for k in range(1, budget + 1):
-        image = product(direction)
-        if not (bend := float(direction @ image)) > TINY:
-            return (x if k > 1 else direction), not size
-        x += size / bend * direction
-        r -= size / bend * image
-        gains.append(gains[-1] + size / bend * size)
-        z = precondition(r)
-        last, size = size, float(r @ z)
-        settled = gains[-1] - gains[k - 1 - k // 4] <= forcing * gains[-1]
-        if size <= (forcing if settled else forcing**4) * first:
-            return x, True
-        direction = z + size / last * direction
-    return x, False
+        self._precondition_by_diagonal()

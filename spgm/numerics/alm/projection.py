@@ -1,4 +1,4 @@
-"""The nearest common point of several terms, and its derivative."""
+"""The projection onto an intersection by the ALM, and the Jacobian of that projection."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,27 +6,21 @@ from dataclasses import replace
 import numpy as np
 from typing_extensions import override
 
+from spgm.core import tolerances
 from spgm.core.driver import Counts, Halt
-from spgm.core.linalg import inner, norm
-from spgm.core.tolerances import EPS, TINY
-from spgm.numerics.alm.certificate import ROUNDING, Watch, relative_miss
-from spgm.numerics.alm.constraints import Term
-from spgm.numerics.alm.iteration import Step, newton_steps
-from spgm.numerics.alm.newton_system import NewtonSolver
-from spgm.numerics.alm.quadratic import ConvexQuadratic, Linear
+from spgm.core.linalg import Operator, inner, norm
+from spgm.core.tolerances import EPS, ROUNDING_LEVEL, TINY
+from spgm.numerics.alm.certificate import ProgressMonitor, relative_residual
+from spgm.numerics.alm.constraints import Constraint
+from spgm.numerics.alm.iteration import ALMStep, alm_steps
+from spgm.numerics.alm.newton_system import NewtonSystem
+from spgm.numerics.alm.quadratic import ConvexQuadratic
+from spgm.numerics.alm.settings import SETTINGS
 from spgm.protocols import Array
 
-# The point must meet the sets to this share of its size. The second figure will do once rounding
-# in the sets' own projections has ended all progress.
-AGREEMENT, NOISY_AGREEMENT = 2e-14, 1e-12
-# It must also be the projection of a point that is this close to x, relatively.
-BACKWARD_ERROR = 1e-11
-# A wall so many times stiffer than the objective errs by as much as its rounding does.
-RIGID, MOST_RIGID = 1e7, 1e12
 
-
-class _Distance(ConvexQuadratic):
-    """½‖z − x‖², without the constant, which would drown the rest if x is far."""
+class _SquaredDistance(ConvexQuadratic):
+    """½‖z − x‖² less ½‖x‖². If x is far away, that constant would hide the rest in rounding."""
 
     def __init__(self, x: Array) -> None:
         self.x, self.size, self.diagonal = x, len(x), np.ones(len(x))
@@ -45,32 +39,40 @@ class _Distance(ConvexQuadratic):
 
 
 @np.errstate(all="ignore")
-def nearest_common(terms: Sequence[Term], x: Array) -> Step:
-    """Return the step that ends at the projection of x, for terms of unit stiffness."""
-    watch = Watch()
+def project_by_alm(constraints: Sequence[Constraint], x: Array) -> ALMStep:
+    """Return the step that ends at the projection of x. The constraints are scaled for H = I."""
+    monitor = ProgressMonitor()
     try:
-        for step in newton_steps(_Distance(x), terms, x, Counts()):
-            z, pairs = step.point.x, list(zip(terms, step.point.contacts, strict=True))
-            negligible = ROUNDING * norm(z) + EPS * EPS * norm(x)
-            misses = (relative_miss(term, z, c.miss, negligible, 0.0) for term, c in pairs)
-            miss, size = max(misses, default=0.0), norm(z) + TINY
-            error = norm(step.point.residual) / max(norm(x), size)
-            if error <= BACKWARD_ERROR and miss <= NOISY_AGREEMENT:
-                # A large offset makes a miss look small that is large beside z.
-                way = sum(norm(np.sqrt(term.stiffness) * c.miss) for term, c in pairs) / size
-                if way <= AGREEMENT or watch.has_settled(step, way):
-                    break
-            watch.see(step, max(miss, error), miss <= NOISY_AGREEMENT)
+        for step in alm_steps(_SquaredDistance(x), constraints, x, Counts()):
+            z, z_norm = step.point.x, norm(step.point.x)
+            negligible = ROUNDING_LEVEL * z_norm + EPS * EPS * norm(x)
+            violation = distance = 0.0
+            for constraint, state in zip(constraints, step.point.states, strict=True):
+                relative = relative_residual(constraint, z, state.residual, negligible, 0.0)
+                violation = max(violation, relative)
+                distance += norm(np.sqrt(constraint.scaling) * state.residual)
+            # A large offset b can make a residual seem small that is large beside z.
+            distance /= z_norm + TINY
+            backward_error = norm(step.point.dual_residual) / max(norm(x), z_norm + TINY)
+            feasible = violation <= tolerances.STALLED_PROJECTION_TOL
+            if (feasible and backward_error <= tolerances.PROJECTION_BACKWARD_TOL) and (
+                distance <= tolerances.PROJECTION_TOL or monitor.has_levelled_off(step, distance)
+            ):
+                break
+            monitor.record(step, max(violation, backward_error), feasible)
     except Halt as halt:
         raise RuntimeError(f"the projection did not converge. {halt.message}") from None
     return step
 
 
-def common_derivative(step: Step) -> Linear:
-    """Return the derivative of the projection, which is Newton's inverse between rigid walls."""
-    now, point = step.lagrangian, step.point
-    sigma = min(RIGID * max(norm(point.force) / (norm(point.x) + TINY), 1), MOST_RIGID)
-    normals = [contact.normal for contact in point.contacts]
-    now = replace(now, multipliers=normals, sigmas=np.full(len(normals), sigma))
-    walls, _ = now.linearise(point, now.touch([contact.nearest for contact in point.contacts]))
-    return NewtonSolver(now.q).inverse([wall for wall in walls if wall], now.tether)
+def projection_jacobian(step: ALMStep) -> Operator:
+    """Return the Jacobian at that step, which is the limit of (I + Σ Lᵀσ(I − J)L)⁻¹ as σ grows."""
+    point = step.point
+    multiplier_size = max(norm(point.constraint_gradient) / (norm(point.x) + TINY), 1)
+    sigma = min(SETTINGS.rigid_penalty * multiplier_size, SETTINGS.max_rigid_penalty)
+    multipliers = [state.multiplier for state in point.states]
+    phi = replace(step.phi, multipliers=multipliers, sigmas=np.full(len(multipliers), sigma))
+    hessians, _ = phi.linearise(point, phi.project([state.nearest for state in point.states]))
+    system = NewtonSystem(phi.q)
+    system.update(hessians, phi.prox_diagonal)
+    return system.inverse()

@@ -3,8 +3,8 @@
 import numpy as np
 from typing_extensions import override
 
-from spgm.core.linalg import inner
-from spgm.numerics.alm.quadratic import ConvexQuadratic, positive
+from spgm.core.linalg import fill_zeros, inner
+from spgm.numerics.alm.quadratic import ConvexQuadratic
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
 
@@ -12,12 +12,12 @@ from spgm.protocols import Array
 class Distance(ConvexQuadratic):
     """½ Σ W|X − T|² over the free entries."""
 
-    lowest = 0.0
+    lower_bound = 0.0
 
     def __init__(self, entries: Entries, W: Array, T: Array) -> None:
         self.size, self._target = entries.size, entries.of(T)
         self._curvatures = entries.curvatures(W)
-        self.diagonal = positive(self._curvatures)
+        self.diagonal = fill_zeros(self._curvatures)
 
     @override
     def evaluate(self, x: Array) -> tuple[float, Array]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spgm.core.linalg import real_view
-from spgm.numerics.alm.constraints import Map, as_type
+from spgm.core.linalg import as_type, real_view
+from spgm.numerics.affine_map import AffineMap
 from spgm.protocols import Array
 
 
@@ -25,7 +25,7 @@ class Entries:
         self._source[self._mirror], self._sign[self._mirror] = np.arange(self.size), self._again
         self._source[self._own], self._sign[self._own] = np.arange(self.size), 1.0
         offset = 0.0 if free.all() else np.where(free, 0, known)
-        self.map = Map(self._unpack, self._pack, offset, pairs=(i, j) if symmetric else None)
+        self.map = AffineMap(self._unpack, self._pack, offset, pairs=(i, j) if symmetric else None)
 
     def of(self, X: Array) -> Array:
         """Return the unknowns of a matrix."""

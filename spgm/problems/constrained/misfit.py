@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from typing_extensions import override
 
-from spgm.core.linalg import adjoint, gram, inner
+from spgm.core.linalg import adjoint, fill_zeros, gram, inner
 from spgm.core.tolerances import EPS
-from spgm.numerics.alm.quadratic import ConvexQuadratic, positive
+from spgm.numerics.alm.quadratic import ConvexQuadratic
 from spgm.numerics.psd_cone import is_definite
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
@@ -16,15 +16,15 @@ from spgm.protocols import Array
 class Misfit(ConvexQuadratic):
     """½‖``weights``∘(XA − B)‖²."""
 
-    lowest = 0.0
+    lower_bound = 0.0
 
     def __init__(self, entries: Entries, A: Array, B: Array, weights: Array | None) -> None:
-        self.size, self.breadth = entries.size, max(A.size, len(A) ** 2)
+        self.size, self.product_cost = entries.size, max(A.size, len(A) ** 2)
         self._entries, self._A, self._B = entries, A, B
         self._weights, self._squares = weights, None if weights is None else weights * weights
         self._gram = gram(A) if weights is None else None
         squares = np.ones(A.shape) if self._squares is None else self._squares
-        self.diagonal = positive(entries.curvatures(self._curvatures(squares)))
+        self.diagonal = fill_zeros(entries.curvatures(self._curvatures(squares)))
 
     @override
     def evaluate(self, x: Array) -> tuple[float, Array]:
@@ -36,7 +36,7 @@ class Misfit(ConvexQuadratic):
     def product(self, V: Array) -> Array:
         D = self._entries.map.forward(V)
         if self._gram is not None:
-            return self._entries.map.backward(_times(D, self._gram))
+            return self._entries.map.adjoint(_times(D, self._gram))
         R = _times(self._left(D), self._A)
         R *= self._squares
         return self._pulled_back(R)
@@ -60,7 +60,7 @@ class Misfit(ConvexQuadratic):
         return X
 
     def _pulled_back(self, R: Array) -> Array:
-        return self._entries.map.backward(_times(R, adjoint(self._A)))
+        return self._entries.map.adjoint(_times(R, adjoint(self._A)))
 
 
 class BalancedMisfit(Misfit):
@@ -78,7 +78,7 @@ class BalancedMisfit(Misfit):
         """Compare each row's weighted fit with its plain one."""
         assert self._weights is not None
         lengths = np.linalg.norm(self._A, axis=1)
-        V = self._A / positive(lengths)[:, None]
+        V = self._A / fill_zeros(lengths)[:, None]
         plain = self._entries.curvatures(self._curvatures(np.ones(V.shape)))
         share = _least_eigenvalue(gram(V * w) for w in self._weights)
         return share * float((plain / self.diagonal).min())
@@ -93,7 +93,7 @@ class BalancedMisfit(Misfit):
 
     @override
     def _pulled_back(self, R: Array) -> Array:
-        return self._entries.map.backward(adjoint(self._P) @ _times(R, adjoint(self._A)))
+        return self._entries.map.adjoint(adjoint(self._P) @ _times(R, adjoint(self._A)))
 
 
 def _times(stack: Array, M: Array) -> Array:
@@ -102,7 +102,7 @@ def _times(stack: Array, M: Array) -> Array:
 
 
 def _unit_diagonal(G: Array) -> Array:
-    roots = np.sqrt(positive(G.diagonal().real))
+    roots = np.sqrt(fill_zeros(G.diagonal().real))
     return np.asarray(G / roots / roots[:, None])
 
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from spgm.core.driver import Controls, Counts, Run, drive
 from spgm.core.linalg import adjoint, hermitian, shifted
-from spgm.numerics.alm.certificate import Finding, certified
-from spgm.numerics.alm.constraints import IDENTITY, Map
-from spgm.numerics.alm.iteration import newton_steps
+from spgm.numerics.affine_map import IDENTITY, AffineMap
+from spgm.numerics.alm.certificate import Solution, certify
+from spgm.numerics.alm.iteration import alm_steps
 from spgm.numerics.alm.lagrangian import Point
 from spgm.numerics.alm.quadratic import ConvexQuadratic
 from spgm.numerics.facial_reduction import null_vectors
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array, ConvexSet
-from spgm.sets.alm_constraints import as_terms, in_common_type
+from spgm.sets.alm_constraints import as_constraints, in_common_type
 from spgm.sets.ball import L2Ball
 from spgm.sets.base import Piece, bounds, check_convex, is_builtin, pieces
 from spgm.sets.box import Box
@@ -79,7 +79,11 @@ class Region:
         self._lower, self._upper = entries.spread(lower), entries.spread(upper)
         self._bounded = bool(np.isfinite([self._lower, self._upper]).any())
 
-        cone = entries.map if symmetric else entries.map.then(Map(hermitian, hermitian, 0.0, False))
+        cone = (
+            entries.map
+            if symmetric
+            else entries.map.then(AffineMap(hermitian, hermitian, 0.0, False))
+        )
         self._pieces = [Piece(PSDCone(floor * unit), cone)]
         null = null_vectors(shifted(known.copy(), -floor), pinned & symmetric)
         if 0 < null.shape[1] < len(null):
@@ -101,41 +105,39 @@ class Region:
         multipliers: list[Array] | None = None,
         sharp: bool = False,
         value: Callable[[Array], float] | None = None,
-    ) -> Run[Finding]:
+    ) -> Run[Solution]:
         """Minimise a quadratic of the free entries. The first multiplier is that of the cone.
 
         ``value`` gives the objective that is to be reported for a matrix, if that is not q.
         """
-        cone, *others = as_terms(self._pieces, q.diagonal, self._unit)
+        cone, *others = as_constraints(self._pieces, q.diagonal, self._unit)
         # A floor is there to get X through Cholesky.
-        terms, counts = [cone._replace(leeway=self.floor / 2 or math.inf), *others], Counts()
+        terms, counts = [cone._replace(max_violation=self.floor / 2 or math.inf), *others], Counts()
         x = np.zeros(q.size) if start is None else self.entries.of(start)
-        iterates = certified(
-            newton_steps(q, terms, x, counts, multipliers), tol, self._settle, sharp
-        )
+        iterates = certify(alm_steps(q, terms, x, counts, multipliers), tol, self._settle, sharp)
         if value is not None:
             iterates = (it._replace(fun=value(self.matrix(it.point))) for it in iterates)
         # An early iterate has a low value only because it is infeasible.
         return drive(iterates, controls, counts, self.matrix, merit=attrgetter("optimality"))
 
-    def matrix(self, found: Finding) -> Array:
+    def matrix(self, found: Solution) -> Array:
         """Return the X of a finding, as a new array."""
         return self.entries.map(found.x)
 
     def _settle(self, point: Point) -> Array:
         """Return unknowns near the point that meet the bounds exactly, or else the cone."""
         if self._bounded:
-            return point.contacts[1].nearest.clip(self._lower, self._upper)
+            return point.states[1].nearest.clip(self._lower, self._upper)
         if not self.entries.free.all():
             return point.x
-        cone = point.contacts[0]
+        cone = point.states[0]
         skew = 0.0 if self.symmetric else self.entries.map(point.x) - cone.image
         return self.entries.of(cone.nearest + skew)
 
-    def rank(self, found: Finding) -> int:
+    def rank(self, found: Solution) -> int:
         """Return the rank of X, without the eigenvalues that are zero but for the tolerance."""
-        M = found.step.point.contacts[0].nearest if self.symmetric else self.matrix(found)
-        rtol = max(NULL * len(M), found.step.lagrangian.barrier and found.error / (found.fun or 1))
+        M = found.step.point.states[0].nearest if self.symmetric else self.matrix(found)
+        rtol = max(NULL * len(M), found.step.phi.barrier and found.error / (found.fun or 1))
         return int(np.linalg.matrix_rank(M, rtol=rtol, hermitian=self.symmetric))
 
 
@@ -147,8 +149,10 @@ def is_box(part: Piece) -> bool:
 def _on_face(null: Array, floor: float) -> tuple[Piece, Piece]:
     """Ask that X − floor·I is PSD across the null vectors, and vanishes on them."""
     V = np.linalg.qr(null, mode="complete").Q[:, null.shape[1] :]
-    across = Map(lambda X: hermitian(adjoint(V) @ X @ V), lambda Y: V @ Y @ adjoint(V), 0.0, False)
-    along = Map(lambda X: X @ null, lambda Y: Y @ adjoint(null), 0.0, False)
+    across = AffineMap(
+        lambda X: hermitian(adjoint(V) @ X @ V), lambda Y: V @ Y @ adjoint(V), 0.0, False
+    )
+    along = AffineMap(lambda X: X @ null, lambda Y: Y @ adjoint(null), 0.0, False)
     return Piece(PSDCone(floor), across), Piece(L2Ball(0, floor * null), along)
 
 

@@ -7,7 +7,7 @@ from typing_extensions import override
 
 from spgm.core.linalg import inner
 from spgm.core.linear_map import LinearMap
-from spgm.numerics.alm.quadratic import DENSE, ConvexQuadratic, as_matrix
+from spgm.numerics.alm.quadratic import ConvexQuadratic, as_matrix
 from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array
 
@@ -18,10 +18,10 @@ BLOCK = 256
 class Measurements(ConvexQuadratic):
     """½‖w∘(A·X.ravel()) − b‖² + ½·ridge·‖X‖²."""
 
-    lowest = 0.0
+    lower_bound = 0.0
 
     def __init__(self, entries: Entries, A: LinearMap, w: Array, b: Array, ridge: float) -> None:
-        self.size, self.breadth, self._shape = entries.size, max(A.shape), entries.free.shape
+        self.size, self.product_cost, self._shape = entries.size, max(A.shape), entries.free.shape
         self._entries, self._A, self._w, self._b, self._ridge = entries, A, w, b, ridge
         self._ridges = ridge * entries.curvatures(np.ones(self._shape))
 
@@ -34,7 +34,7 @@ class Measurements(ConvexQuadratic):
 
     @override
     def product(self, V: Array) -> Array:
-        return np.asarray(V @ self.matrix) if self.size <= DENSE else self._product(V)
+        return np.asarray(V @ self.matrix) if self.is_dense else self._product(V)
 
     @override
     def convexity(self) -> float:
@@ -45,7 +45,7 @@ class Measurements(ConvexQuadratic):
     def matrix(self) -> Array:
         A = self._A.M
         if not isinstance(A, np.ndarray):
-            return as_matrix(self._product, self.size, self.breadth)
+            return as_matrix(self._product, self.size, self.product_cost)
         H = np.diag(self._ridges)
         for first in range(0, len(A), BLOCK):
             block = A[first : first + BLOCK].conj() * self._w[first : first + BLOCK, None]
@@ -60,4 +60,4 @@ class Measurements(ConvexQuadratic):
         return np.asarray(self._pulled_back(self._A.adjoint_times(weighted.T).T) + self._ridges * V)
 
     def _pulled_back(self, rows: Array) -> Array:
-        return self._entries.map.backward(rows.reshape(rows.shape[:-1] + self._shape))
+        return self._entries.map.adjoint(rows.reshape(rows.shape[:-1] + self._shape))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
-from spgm.core.driver import Callback, Controls, announce
+from spgm.core.driver import Callback, Controls, warn_unless_success
 from spgm.core.labels import check_aligned
 from spgm.core.linalg import binary_scale, hermitian, irregular, norm
 from spgm.core.linear_map import LinearMap, is_dense
@@ -85,7 +85,7 @@ def fit_psd(
     region = Region(known, sets, floor / unit, unit=unit)
     q = Measurements(region.entries, A, w / M_unit, w * values / b_unit, ridge / M_unit / M_unit)
 
-    controls = controls.seen_as(lambda X: X * unit, lambda fun: fun * b_unit * b_unit)
+    controls = controls.restated(lambda X: X * unit, lambda fun: fun * b_unit * b_unit)
     start = (
         None if x0 is None else hermitian(validation.start(x0, n, known.dtype, "M and b")) / unit
     )
@@ -102,7 +102,7 @@ def fit_psd(
         rank=region.rank(found),
         labels=axes,
     )
-    return announce(result)
+    return warn_unless_success(result)
 
 
 def _operator(M: Any) -> tuple[LinearMap, int]:

@@ -12,11 +12,8 @@ import numpy as np
 
 from spgm.core.linalg import diagonal, gram, norms
 from spgm.core.linear_map import LinearMap
-from spgm.core.tolerances import EPS
-from spgm.numerics.alm.certificate import ROUNDING
-from spgm.numerics.douglas_rachford import Step
-from spgm.numerics.psd_cone import Split
-from spgm.numerics.stacked import Fields, iterate_together
+from spgm.core.tolerances import EPS, ROUNDING_LEVEL
+from spgm.numerics.douglas_rachford import Fields, Step, douglas_rachford_stack
 from spgm.problems.constrained.entries import Entries
 from spgm.problems.constrained.region import NULL
 from spgm.problems.stacks import Batch, screening
@@ -58,11 +55,14 @@ class _Frame:
         flat = np.ascontiguousarray((coordinates[:, None] @ self.E)[:, 0])
         return flat.view(like.dtype).reshape(-1, *like.shape[-2:])
 
-    def update(self, Y: Array, Z: Array) -> Array:
+    def residual(self, Y: Array, Z: Array) -> Array:
         pull = self.W * (self.coordinates(Y) - self.t)
         return self.matrices((self.coordinates(Z) - pull) / (self.W + 1), Y)
 
-    def rebalanced(self, update: Array) -> "_Frame":
+    def restrict(self, M: Array) -> Array:
+        return M
+
+    def rebalance(self, update: Array) -> "_Frame":
         return self
 
     def __getitem__(self, kept: Array) -> "_Frame":
@@ -102,10 +102,10 @@ def solve_together(
     rho, top = np.broadcast_to(rho[:, 0], len(t)), sigma[:, 0]
     noise = 10 * EPS * math.sqrt(d) * (top * np.linalg.norm(t, axis=1) + size)
 
-    def judge(step: Step[Split], active: Array) -> tuple[Array, Fields]:
-        (values, Q, Y), now = step.projection, step.frame
+    def judge(step: Step, active: Array) -> tuple[Array, Fields]:
+        (values, Q, Y), now = step.projection, step.problem
         assert isinstance(now, _Frame)
-        error, defect = now.coordinates(Y) - now.t, now.coordinates(step.update) * (now.W + 1)
+        error, defect = now.coordinates(Y) - now.t, now.coordinates(step.residual) * (now.W + 1)
         fun = 0.5 * (unreached[active] + rho[active] * (now.W * error**2).sum(axis=1))
         gap = 0.5 * rho[active] * (defect**2 / now.W).sum(axis=1)
         done = gap <= np.maximum(SHARE * tol * fun, noise[active] ** 2)
@@ -116,7 +116,7 @@ def solve_together(
             "optimality": np.where(fun, gap / fun, 0),
         }
 
-    found = iterate_together(frame, frame.matrices(t, design), judge, is_last)
+    found = douglas_rachford_stack(frame, frame.matrices(t, design), judge, is_last)
     values = found["values"].clip(min=0)
     X = gram(found["Q"] * np.sqrt(values)[:, None])
     diagonal(X)[...] += floors[:, None]
@@ -135,5 +135,5 @@ def solve_together(
         "nit": found["nit"],
         "optimality": found["optimality"],
     }
-    proven = found["done"] & (gap <= np.maximum(tol * fun, ROUNDING * size**2))
+    proven = found["done"] & (gap <= np.maximum(tol * fun, ROUNDING_LEVEL * size**2))
     return Batch(fields, fit, proven, screening.GAP_CLOSED)

@@ -10,7 +10,7 @@ from typing_extensions import override
 
 from spgm.core import labels
 from spgm.core.linalg import adjoint, hermitian
-from spgm.numerics.alm.constraints import Map
+from spgm.numerics.affine_map import AffineMap
 from spgm.numerics.nearest_psd import VALID
 from spgm.problems.constrained.region import check_room, common_bounds, is_box
 from spgm.problems.nearest.repair import repair
@@ -32,7 +32,7 @@ def repair_covariance(request: Request) -> NearestResult:
         H=None if H is None else H[kept],
         fixed=request.fixed[kept],
         sets=units.restated(request.sets) if request.sets else [],
-        controls=request.controls.seen_as(units.covariances),
+        controls=request.controls.restated(units.covariances),
     )
     with units.in_errors():
         result = repair(inner)
@@ -90,7 +90,7 @@ class _Units:
         """Return the sets for the correlations."""
         C = np.nan_to_num(self._C)
         parts = [part for member in sets for part in pieces(member, C)]
-        to_units = Map(self._forward, lambda Y: Y[self.kept] * self._scale, selects=False)
+        to_units = AffineMap(self._forward, lambda Y: Y[self.kept] * self._scale, selects=False)
         others = [Piece(part.member, to_units.then(part.map)) for part in parts if not is_box(part)]
         restated: list[ConvexSet] = [_Pieces(others)] if others else []
         if boxes := [part.member for part in parts if is_box(part)]:

@@ -46,16 +46,16 @@ def guarded(
     """Let no proof pass whose matrix is invalid as correlations."""
     refusals = 0
     for iterate in iterates:
-        if iterate.proof is None:
+        if iterate.termination is None:
             yield iterate
             continue
         valid = is_valid(iterate.point, target.T, floor, tol)
-        if plain and not (valid and iterate.proof == VALID):
+        if plain and not (valid and iterate.termination == VALID):
             X, error = _clipped(target.T, floor)
             if error <= max(tol, ROUNDING * len(X)) and is_valid(X, target.T, floor, tol):
                 proof = "The optimality conditions hold in each variable's own unit."
                 yield Iterate(X, target.value(X), error, iterate.step, proof)
-        yield iterate if valid else iterate._replace(proof=None)
+        yield iterate if valid else iterate._replace(termination=None)
         if plain or (refusals := refusals + 1) > REFUSALS:
             raise Halt(Status.STALLED, UNRESOLVED)
 

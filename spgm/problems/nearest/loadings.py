@@ -12,9 +12,8 @@ import numpy as np
 import scipy.linalg
 from typing_extensions import override
 
-from spgm.core.linalg import adjoint, binary_scale, gram, inner
+from spgm.core.linalg import Operator, adjoint, binary_scale, gram, inner
 from spgm.core.tolerances import TINY
-from spgm.numerics.jacobians import Derivative
 from spgm.objectives.function import JointFunction
 from spgm.problems.nearest.target import Request, Target
 from spgm.protocols import Array
@@ -67,7 +66,7 @@ def fit_loadings(request: Request, target: Target) -> tuple[Array, Array, dict[s
     if len(starts) > 1:
         quiet = replace(request.controls, max_iter=SCREENING, callback=None, progress=False)
         starts = [min((solve(start, quiet) for start in starts), key=lambda run: run.fun).x]
-    result = solve(starts[0], request.controls.seen_as(matrix, misfit.shown))
+    result = solve(starts[0], request.controls.restated(matrix, misfit.shown))
     L = np.pad(_principal(result.x), ((0, 0), (0, columns - result.x.shape[1])))
     fields = {name: value for name, value in vars(result).items() if name not in ("x", "labels")}
     fields["history"] = replace(result.history, fun=misfit.shown(result.history.fun))
@@ -120,7 +119,7 @@ class _Rows(BuiltinSet):
         return np.asarray(x * self._factors(x))
 
     @override
-    def _derivative(self, x: Array, nearest: Array) -> Derivative:
+    def _derivative(self, x: Array, nearest: Array) -> Operator:
         factors = self._factors(x)
         normals = x / np.sqrt(_squares(x) + TINY) * ((factors < 1) | self.exactly)
         return lambda V: factors * (V - normals * (V * normals.conj()).real.sum(-1, keepdims=True))

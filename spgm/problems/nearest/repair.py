@@ -10,7 +10,7 @@ import numpy as np
 from spgm.core.driver import Counts, Iterate, Run, drive
 from spgm.core.linalg import binary_scale
 from spgm.core.tolerances import EPS
-from spgm.numerics.alm.certificate import Apart
+from spgm.numerics.alm.certificate import InfeasibleError
 from spgm.numerics.max_determinant import NoCompletion, completion_iterates
 from spgm.numerics.nearest_psd import VALID, nearest_iterates
 from spgm.problems.constrained.distance import Distance
@@ -84,7 +84,7 @@ def _convex(request: Request, target: Target) -> tuple[Array, dict[str, Any]]:
 
 def _by_engine(request: Request, target: Target) -> tuple[Array, dict[str, Any]]:
     unit = binary_scale(max(float(np.abs(target.T).max()), request.floor))
-    T, controls = target.T / unit, request.controls.seen_as(lambda X: X * unit)
+    T, controls = target.T / unit, request.controls.restated(lambda X: X * unit)
     region = Region(T, request.sets, request.floor / unit, pinned=target.pinned, unit=unit)
     q = Distance(region.entries, target.W, T)
     run = region.minimise(
@@ -115,7 +115,7 @@ def _filled(request: Request, target: Target) -> tuple[Array, dict[str, Any]] | 
     beside = replace(request, G=X, H=None, fixed=~gaps)
     try:
         Y, fields = _by_engine(beside, Target(beside))
-    except Apart:
+    except InfeasibleError:
         return None
     if np.array_equal(X, Y):
         return X, run.fields()
@@ -131,7 +131,7 @@ def _completed(request: Request, target: Target, gaps: Array) -> Run[Array]:
     def iterates() -> Iterator[Iterate[Array]]:
         for floor in dict.fromkeys((0.0, request.floor)):
             for iterate in completion_iterates(target.T, ~gaps, floor, request.tol, counts):
-                short = iterate.proof and floor < request.floor
+                short = iterate.termination and floor < request.floor
                 if short and not graded.is_valid(iterate.point, target.T, request.floor, 0.0):
                     break
                 yield iterate._replace(fun=target.value(iterate.point))

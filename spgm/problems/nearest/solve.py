@@ -9,7 +9,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
-from spgm.core.driver import Callback, Controls, announce, warn
+from spgm.core.driver import Callback, Controls, warn, warn_unless_success
 from spgm.core.progress import Progress
 from spgm.problems.constrained.region import SubjectTo, checked_sets, named_sets
 from spgm.problems.nearest import stacked, suspects
@@ -195,7 +195,7 @@ def _nearest(
     notes = [labels.named(note, axes, name) for note in alarm + suspects.entries(result, scaled)]
     if alarm:
         warn(notes[0], suspects.SuspectInput)
-    return announce(replace(result, labels=axes, notes=(*notes, *result.notes)))
+    return warn_unless_success(replace(result, labels=axes, notes=(*notes, *result.notes)))
 
 
 def _axes(arrays: dict[str, Any], sets: list[ConvexSet]) -> labels.Axes:

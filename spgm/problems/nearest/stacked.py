@@ -7,10 +7,13 @@ import numpy as np
 
 from spgm.core.linalg import adjoint, diagonal, gram, hermitian, norms, outer, shifted
 from spgm.core.tolerances import EPS
-from spgm.numerics.douglas_rachford import Frame, Step
-from spgm.numerics.nearest_psd import REACH, backward_error, is_at_rounding, restore_diagonal
-from spgm.numerics.psd_cone import Split
-from spgm.numerics.stacked import Fields, iterate_together
+from spgm.numerics.douglas_rachford import Fields, ScaledProblem, Step, douglas_rachford_stack
+from spgm.numerics.nearest_psd import (
+    PENALTY_RANGE,
+    backward_error,
+    is_at_rounding,
+    restore_diagonal,
+)
 from spgm.problems.nearest import graded, suspects
 from spgm.problems.stacks import Batch, screening
 from spgm.protocols import Array
@@ -45,17 +48,17 @@ def correlations_together(
     fit[np.flatnonzero(distances > suspects.FAR)[:1]] = False  # So that it is warned of.
     above[~fit] = np.eye(n)
     W = np.broadcast_to(np.where(np.eye(n), math.inf, 1), T.shape)
-    limits = np.full((count, 1), 1 / REACH), np.full((count, 1), REACH)
+    limits = np.full((count, 1), 1 / PENALTY_RANGE), np.full((count, 1), PENALTY_RANGE)
 
-    def judge(step: Step[Split], active: Array) -> tuple[Array, Fields]:
-        (values, _, Y), scale = step.projection, outer(step.frame.d)
+    def judge(step: Step, active: Array) -> tuple[Array, Fields]:
+        (values, _, Y), scale = step.projection, outer(step.problem.d)
         valid = _is_valid(values, values) & (step.M is start.T)
         error = np.where(valid, 0, backward_error(step, Y / scale, scale, W[0]))
         found = {"x": Y / scale, "optimality": error, "valid": valid}
         return (error <= tol) | is_at_rounding(step), found
 
-    start = Frame(W, above, np.ones((count, n)), limits)
-    found = iterate_together(start, start.T, judge, is_last)
+    start = ScaledProblem(W, above, np.ones((count, n)), limits)
+    found = douglas_rachford_stack(start, start.T, judge, is_last)
     X, done = hermitian(found.pop("x")), found.pop("done")
     restore_diagonal(X, np.ones(n, bool), np.full(n, 1 - floor))
     diagonal(X)[...] = 1

@@ -8,8 +8,7 @@ import numpy as np
 
 from spgm.core.driver import Controls, Counts, Iterate, drive, until_stalled
 from spgm.core.linalg import gram, inners, norm
-from spgm.numerics.douglas_rachford import Frame, douglas_rachford
-from spgm.numerics.psd_cone import split
+from spgm.numerics.douglas_rachford import ScaledProblem, douglas_rachford
 from spgm.problems.psdp.assembly import NOT_ATTAINED, Answer, Assembler, Candidate
 from spgm.problems.psdp.data import Data
 from spgm.problems.psdp.exact import asymmetry, exact_fit, pivoted_cholesky
@@ -36,7 +35,7 @@ def solve_certified(data: Data, x0: Array | None, tol: float, controls: Controls
             return _exact(*fit, controls)
     assembler = Assembler(data, tol, skew)
     run = drive(
-        until_stalled(_iterates(assembler, x0, counts)),
+        _iterates(assembler, x0, counts),
         controls,
         counts,
         lambda candidate: assembler.assemble(candidate).X,
@@ -66,6 +65,7 @@ def _exact(X: Array, residual: float, rank: int, controls: Controls) -> PSDPResu
     return PSDPResult(**run.fields(), x=X, residual=residual, gap=fun, rank=rank)
 
 
+@until_stalled
 def _iterates(
     assembler: Assembler, x0: Array | None, counts: Counts
 ) -> Iterator[Iterate[Candidate]]:
@@ -73,7 +73,9 @@ def _iterates(
     W, T, r = reduction.W, reduction.T, len(reduction.T)
     if not r:
         nothing = np.empty(0)
-        yield Iterate(Candidate(nothing, T, nothing, 0.0), reduction.constant, 0.0, proof="A is 0.")
+        yield Iterate(
+            Candidate(nothing, T, nothing, 0.0), reduction.constant, 0.0, termination="A is 0."
+        )
     floor = float(least_gap(W, assembler.noise, assembler.rounding_level))
     # Where X needs the inverse of Y, errors in Y are magnified, and attainment hangs on them.
     tol = assembler.tol * (1e-4 if reduction.may_be_unattained else SHARE)
@@ -88,18 +90,20 @@ def _iterates(
         # A factor shows that, with Z = 0 as the certificate.
         L = pivoted_cholesky(T, 8 * assembler.noise)
         gap = 0.5 * norm(np.sqrt(W) * (gram(L) - T)) ** 2
-        if (first := judged(Candidate(np.ones(L.shape[1]), L, np.ones(r), gap), gap, 1.0)).proof:
+        if (
+            first := judged(Candidate(np.ones(L.shape[1]), L, np.ones(r), gap), gap, 1.0)
+        ).termination:
             counts.nfev = counts.njev = counts.nproj = 1
             yield first
         del L, first
 
-    frame = Frame(W, T, *reduction.penalties())
+    frame = ScaledProblem(W, T, *reduction.penalties())
     M = frame.T
     if x0 is not None:
         Y = reduction.reduced(x0) * math.sqrt(frame.rho[0])
         M = Y - frame.W * (Y - frame.T)
     lacking = 0.0
-    steps = douglas_rachford(split, frame, M, (lambda: lacking) if r >= NEWTON else None)
+    steps = douglas_rachford(frame, M, (lambda: lacking) if r >= NEWTON else None)
     del M
     for frame, _, (values, Q, Y), update, _ in steps:
         counts.nfev = counts.njev = counts.nproj = counts.nproj + 1
@@ -115,7 +119,7 @@ def least_gap(W: Array, noise: Any, rounding_level: Any) -> Any:
     )
 
 
-def excess_and_gap(frame: Frame, Y: Array, update: Array) -> tuple[Any, Any]:
+def excess_and_gap(frame: ScaledProblem, Y: Array, update: Array) -> tuple[Any, Any]:
     """Return the reduced objective and the duality gap of a step, or of each in a stack."""
     error, defect = Y - frame.T, update / frame.theta
     return 0.5 * inners(error, frame.W * error), 0.5 * inners(defect, defect / frame.W)

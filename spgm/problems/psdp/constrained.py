@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from spgm.core.driver import Controls, Run
-from spgm.core.linalg import adjoint, hermitian, shifted
+from spgm.core.linalg import adjoint, fill_zeros, hermitian, shifted
 from spgm.core.tolerances import EPS
-from spgm.numerics.alm.certificate import Finding
-from spgm.numerics.alm.quadratic import positive
+from spgm.numerics.alm.certificate import Solution
 from spgm.problems.constrained.misfit import BalancedMisfit, Misfit
 from spgm.problems.constrained.region import Region
 from spgm.problems.psdp.certified import solve_certified
@@ -68,7 +67,7 @@ def solve_weighted(data: Data, x0: Array | None, tol: float, controls: Controls)
         return shifted(inner.lift(X) / scale, data.floor)
 
     start = None if x0 is None else inner.lower(x0 * scale)
-    controls = controls.seen_as(outer, inner.lift_value)
+    controls = controls.restated(outer, inner.lift_value)
     if fast:
         result = solve_certified(inner, start, tol, controls)
     else:
@@ -79,12 +78,12 @@ def solve_weighted(data: Data, x0: Array | None, tol: float, controls: Controls)
 
 def _factors(weights: Array) -> tuple[Array, Array, Array]:
     """Return a column w, a row v, and the weights over wᵢvⱼ."""
-    rows = positive(weights.max(axis=1, keepdims=True))
+    rows = fill_zeros(weights.max(axis=1, keepdims=True))
     for _ in range(2):
         columns = (weights / rows).mean(axis=0)
-        rows = positive((weights / positive(columns)).sum(axis=1, keepdims=True))
+        rows = fill_zeros((weights / fill_zeros(columns)).sum(axis=1, keepdims=True))
         rows /= np.count_nonzero(columns)
-    return rows, columns, weights / rows / positive(columns)
+    return rows, columns, weights / rows / fill_zeros(columns)
 
 
 def _rank(A: Array) -> int:
@@ -111,12 +110,12 @@ def _solve_balanced(data: Data, x0: Array | None, tol: float, controls: Controls
         start = adjoint(U * root) @ (hermitian(x0) if data.symmetric else x0) @ (U * root)
         pull = q.evaluate(region.entries.of(start))[1] / region.entries.curvatures(np.ones((n, n)))
         multipliers = [-hermitian(region.entries.map(pull))]
-    run = region.minimise(q, start, tol, controls.seen_as(unbalanced), multipliers=multipliers)
+    run = region.minimise(q, start, tol, controls.restated(unbalanced), multipliers=multipliers)
     X = unbalanced(region.matrix(run.final.point))
     return _measured(data, X, run, region.rank(run.final.point))
 
 
-def _measured(data: Data, X: Array, run: Run[Finding], rank: int) -> PSDPResult:
+def _measured(data: Data, X: Array, run: Run[Solution], rank: int) -> PSDPResult:
     """Return the result, with the objective measured on the data."""
     found, residual = run.final.point, data.residual(X)
     fun = 0.5 * residual**2

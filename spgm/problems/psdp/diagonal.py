@@ -24,7 +24,7 @@ def solve_diagonal(data: Data, controls: Controls) -> PSDPResult:
         x += slopes - slopes.real
     residual = norm(x[:, None] * A - B)
     fun, noise = 0.5 * residual**2, 8 * EPS * data.size
-    answer = Iterate(x, fun, 0.0, proof="Optimal: this is the closed form.")
+    answer = Iterate(x, fun, 0.0, termination="Optimal: this is the closed form.")
     run = drive(iter([answer]), controls, Counts(nfev=1, nproj=1), np.diag)
     return PSDPResult(
         **run.fields(),

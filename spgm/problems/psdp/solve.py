@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
-from spgm.core.driver import Callback, Controls, announce
+from spgm.core.driver import Callback, Controls, warn_unless_success
 from spgm.core.labels import check_aligned
 from spgm.core.linalg import shifted
 from spgm.core.progress import Progress
@@ -129,7 +129,7 @@ def solve_psdp(
     start = None if x0 is None else data.lower(x0)
     xtol = None if xtol is None else validation.number("xtol", xtol, at_least=0) / data.X_unit
     if callback is not None or progress:
-        controls = controls.seen_as(data.lift, data.lift_value)
+        controls = controls.restated(data.lift, data.lift_value)
 
     if sets:
         with labels.in_errors(axes, "X"):
@@ -146,7 +146,7 @@ def solve_psdp(
         result = solve_an_fgm(data, start, tol, xtol, controls)
     else:
         result = _above_floor(method, data, start, tol, xtol, controls)
-    return announce(replace(data.restore(result), labels=axes))
+    return warn_unless_success(replace(data.restore(result), labels=axes))
 
 
 def _stack(
@@ -213,6 +213,6 @@ def _above_floor(
 ) -> PSDPResult:
     """Solve for X − floor·I."""
     floor = data.floor
-    controls = controls.seen_as(lambda X: shifted(X, floor))
+    controls = controls.restated(lambda X: shifted(X, floor))
     result = solve_first_order(method, data.A, data.B_above_floor(), x0, tol, xtol, controls)
     return replace(result, x=shifted(result.x, floor))

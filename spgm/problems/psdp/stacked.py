@@ -7,9 +7,7 @@ import numpy as np
 
 from spgm.core.linalg import diagonal, gram, norms
 from spgm.core.tolerances import EPS
-from spgm.numerics.douglas_rachford import Frame, Step
-from spgm.numerics.psd_cone import Split
-from spgm.numerics.stacked import Fields, iterate_together
+from spgm.numerics.douglas_rachford import Fields, ScaledProblem, Step, douglas_rachford_stack
 from spgm.problems.psdp.assembly import ROUNDING, allowances
 from spgm.problems.psdp.certified import SHARE, excess_and_gap, least_gap
 from spgm.problems.psdp.reduction import Reduction, in_bases
@@ -84,13 +82,13 @@ def _iterate(
     )
     least = least_gap(W, noise, level)
 
-    def judge(step: Step[Split], active: Array) -> tuple[Array, Fields]:
-        (values, Q, Y), frame = step.projection, step.frame
-        excess, gap = excess_and_gap(frame, Y, step.update)
+    def judge(step: Step, active: Array) -> tuple[Array, Fields]:
+        (values, Q, Y), frame = step.projection, step.problem
+        excess, gap = excess_and_gap(frame, Y, step.residual)
         fun = reduction.constant[active] + excess
         kept = {"values": values, "Q": Q, "d": frame.d, "gap": gap}
         done = gap <= np.maximum(SHARE * tol * fun, least[active])
         return done, kept | {"optimality": np.where(fun, gap / fun, 0)}
 
-    frame = Frame(W, T, rho, (low, high))
-    return iterate_together(frame, frame.T, judge, is_last)
+    frame = ScaledProblem(W, T, rho, (low, high))
+    return douglas_rachford_stack(frame, frame.T, judge, is_last)

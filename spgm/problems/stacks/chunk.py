@@ -11,7 +11,7 @@ import numpy as np
 
 from spgm.core import validation
 from spgm.core.driver import held_warnings, out_of_time
-from spgm.numerics.stacked import Fields
+from spgm.numerics.douglas_rachford import Fields
 from spgm.problems.stacks.operands import Tile, shape_of
 from spgm.protocols import Array
 from spgm.result import ConvergenceWarning, Result, Status, scalars

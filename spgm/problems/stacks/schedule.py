@@ -13,7 +13,7 @@ from spgm.core.driver import Controls, warn
 from spgm.core.extras import require
 from spgm.core.labels import Axes
 from spgm.core.progress import counter, persisted
-from spgm.numerics.stacked import Fields
+from spgm.numerics.douglas_rachford import Fields
 from spgm.problems.stacks.chunk import Alarms, Job, Limits, solve_chunk
 from spgm.problems.stacks.operands import Operands, Tile, cut, shape_of, tiles
 from spgm.result import ConvergenceWarning, Status

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
+from spgm.core.linalg import Operator
 from spgm.core.tolerances import EPS
-from spgm.numerics.jacobians import Derivative, Face
+from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 
 # A pair is made conjugate to the last if the two agree this well with one quadratic, and if this
@@ -29,7 +30,7 @@ class Linearised(NamedTuple):
 
     z: Array
     nearest: Array
-    J: Derivative
+    J: Operator
 
 
 class Proposal(NamedTuple):
@@ -132,7 +133,7 @@ class Secants:
         _, _, solution, singular = dgesv(matrix.T, right, True)
         return np.full_like(right, math.nan) if singular else solution
 
-    def _newton_matrix(self, J: Derivative) -> Array:
+    def _newton_matrix(self, J: Operator) -> Array:
         """Return K − WJWᵀ. On a flat face, the fewer of the free and the held entries give it."""
         W, n = self._W, len(self._W)
         if not isinstance(J, Face):

@@ -61,12 +61,12 @@ class StopRule:
         asked = stuck or (estimate.settled and estimate.error <= self._wanted)
         if asked and not self._xtol_alone and self.nit >= self._not_before:
             self._examine(stuck, last_chance=False)
-        if self.latest.proof is None:
+        if self.latest.termination is None:
             if (
                 self._xtol is not None
                 and (point.move.s_norm if stride is None else stride) <= self._xtol
             ):
-                return self.latest._replace(proof=WITHIN_XTOL)
+                return self.latest._replace(termination=WITHIN_XTOL)
             if self._watch.rejections > PATIENCE:
                 raise Stall
         return self.latest

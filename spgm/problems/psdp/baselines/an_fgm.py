@@ -36,7 +36,7 @@ def solve_an_fgm(
     if not r:  # With A = 0, an idle 1×1 problem stands in for the empty one.
         sigma, C, x0 = np.ones(1), np.zeros((1, 1)), None
     start = _block_start(sigma, C, controls) if x0 is None else reduction.reduced(x0) / balance
-    watched = controls.seen_as(lambda Y: assemble(Y).X, lambda fun: fun + unreached / 2)
+    watched = controls.restated(lambda Y: assemble(Y).X, lambda fun: fun + unreached / 2)
     result = _fgm(sigma, C, start, tol, xtol, watched)
     answer = assemble(result.x)
     history = replace(result.history, fun=result.history.fun + unreached / 2)

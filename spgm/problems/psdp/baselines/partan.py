@@ -33,7 +33,7 @@ class ParTanSolver(FirstOrderSolver):
             before, point = point, _line_minimum(before, trial)
             verdict = rule.judge(trial, estimate(trial), stride=norm(point.x - before.x))
             # The stop rule vouches for the gradient step, so a run ends on that point.
-            yield verdict if verdict.proof else verdict._replace(point=point, fun=point.fun)
+            yield verdict if verdict.termination else verdict._replace(point=point, fun=point.fun)
 
 
 def _line_minimum(anchor: Sample, point: Sample) -> Sample:
