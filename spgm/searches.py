@@ -18,7 +18,7 @@ Reference = Callable[[float], float]
 
 @dataclass(frozen=True)
 class _Backtracking(ABC):
-    """``sigma`` is the share of the predicted decrease asked for; ``shrink`` multiplies τ."""
+    """``sigma`` is σ, the required fraction of the predicted decrease; ``shrink`` multiplies τ."""
 
     _: KW_ONLY
     sigma: float = 1e-4

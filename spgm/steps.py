@@ -17,11 +17,11 @@ from spgm.core import validation
 from spgm.core.linalg import norm
 from spgm.protocols import Move, StepSizeRun
 
-# Without curvature (a linear objective) the step grows by degrees: a leap to a huge step would
-# drown x in the rounding of x − τ∇f.
-GROWTH = 10.0
-# The default bounds: one step differs from the last by at most this factor.
-REACH = 1e10
+FLAT_STEP_GROWTH = 10.0
+"""Where a step meets no curvature, the next is longer by this factor. After a jump to a huge step,
+x would be lost in the rounding of x − τ∇f."""
+MAX_STEP_RATIO = 1e10
+"""The default bounds: one step differs from the last by at most this factor."""
 
 Formula = Callable[[Move], float]
 
@@ -33,8 +33,8 @@ def long_step(move: Move) -> float:
 
 def short_step(move: Move, moved_only: bool = False) -> float:
     """Return BB2, |⟨s, y⟩|/‖y‖², with all of y or only its entries at which x moved."""
-    stiffness = (norm(move.y * (move.s != 0)) if moved_only else move.y_norm) / move.s_norm
-    return move.curvature / stiffness / stiffness
+    lipschitz = (norm(move.y * (move.s != 0)) if moved_only else move.y_norm) / move.s_norm
+    return move.curvature / lipschitz / lipschitz
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,11 +76,11 @@ class _SpectralRun:
         return self._bounded(step, step)
 
     def after(self, move: Move) -> float:
-        step = self.formula(move) if move.curvature else GROWTH * move.step
+        step = self.formula(move) if move.curvature else FLAT_STEP_GROWTH * move.step
         return self._bounded(step, move.step)
 
     def _bounded(self, step: float, last: float) -> float:
-        least, greatest = self.policy.bounds or (last / REACH, last * REACH)
+        least, greatest = self.policy.bounds or (last / MAX_STEP_RATIO, last * MAX_STEP_RATIO)
         return min(max(step, least), greatest)
 
 

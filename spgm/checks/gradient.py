@@ -10,7 +10,7 @@ from spgm.core.linalg import inner, norm
 from spgm.core.tolerances import EPS
 from spgm.objectives.function import Function
 from spgm.protocols import Array, Objective
-from spgm.solvers.oracle import Oracle, Sample
+from spgm.solvers.oracle import Evaluation, Oracle
 
 DIRECTIONS = 3
 # The relative error in a slope that passes, beyond the uncertainty of its measurement.
@@ -39,11 +39,11 @@ def check_gradient(objective: Objective, x: ArrayLike) -> None:
     """
     oracle, rng = Oracle(objective, None), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        point = Sample(oracle, validation.array("x", x).copy())
+        point = Evaluation(oracle, validation.array("x", x).copy())
         if not point.finite:
             raise AssertionError("the objective or its gradient is NaN or infinite at x")
         if point.gradient.dtype.kind != point.x.dtype.kind:  # The gradient is complex.
-            point = Sample(oracle, point.x.astype(complex))
+            point = Evaluation(oracle, point.x.astype(complex))
         for _ in range(DIRECTIONS):
             d = rng.normal(size=point.x.shape)
             if np.iscomplexobj(point.x):
@@ -63,19 +63,19 @@ def _scales(x: Array) -> Array:
     return np.where(sizes > EPS**0.5 * sizes.max(), sizes, sizes.max() or 1.0)
 
 
-def _slope_along(point: Sample, v: Array) -> Sample:
+def _slope_along(point: Evaluation, v: Array) -> Evaluation:
     """Return the point for the function ⟨∇f, v⟩, whose own gradient is ∇²f·v."""
 
     def slope(x: Array) -> float:
-        there = Sample(point.oracle, x)
+        there = Evaluation(point.oracle, x)
         return inner(there.gradient, v) if math.isfinite(there.fun) else math.nan
 
-    return Sample(
+    return Evaluation(
         Oracle(Function(slope, lambda x: point.oracle.hessian_product(point, v)), None), point.x
     )
 
 
-def _check_slope(point: Sample, d: Array, claimant: str, witness: str) -> None:
+def _check_slope(point: Evaluation, d: Array, claimant: str, witness: str) -> None:
     measured, doubt, variation = _measure_slope(point, d)
     claimed, typical = inner(point.gradient, d), norm(point.gradient * d)
     if abs(claimed - measured) > TOLERANCE * typical + 10 * doubt:
@@ -89,11 +89,11 @@ def _check_slope(point: Sample, d: Array, claimant: str, witness: str) -> None:
         raise ValueError(f"{witness} are too noisy around x to test {claimant}")
 
 
-def _measure_slope(point: Sample, d: Array) -> tuple[float, float, float]:
+def _measure_slope(point: Evaluation, d: Array) -> tuple[float, float, float]:
     """Return the slope of f along d, its uncertainty, and the steepest chord that was met."""
     steps = STEPS if point.x_norm else STEPS_AT_ZERO
     ahead, behind = (
-        np.array([Sample(point.oracle, np.asarray(point.x + t * d)).fun for t in side * steps])
+        np.array([Evaluation(point.oracle, np.asarray(point.x + t * d)).fun for t in side * steps])
         for side in (1, -1)
     )
     slopes = (ahead - behind) / (2 * steps)

@@ -6,13 +6,10 @@ from typing_extensions import override
 
 from spgm.core import labels, validation
 from spgm.core.linalg import Operator, adjoint, inner, norm
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import CONSISTENCY_TOL, EPS
 from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
-from spgm.sets.base import ALONE, BuiltinSet, Inequalities, parameter, spread
-
-# Redundant constraints may disagree by this share of their terms, as computed data does.
-SLACK = 1e-11
+from spgm.sets.base import UNCOUPLED, BuiltinSet, Inequalities, broadcast, parameter
 
 
 class Hyperplane(BuiltinSet):
@@ -34,23 +31,23 @@ class Hyperplane(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        a = spread("a", self.a, x)
+        a = broadcast("a", self.a, x)
         length = norm(a)
         unit = a / length
         along = x - inner(unit, x) * unit
-        return _settled(along, along - inner(unit, along) * unit) + self.b / length * unit
+        return _reorthogonalised(along, along - inner(unit, along) * unit) + self.b / length * unit
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
-        return section(np.ones(x.shape, bool), spread("a", self.a, x))
+        return section(np.ones(x.shape, bool), broadcast("a", self.a, x))
 
     @override
-    def _blocks(self, x: Array) -> Array:
-        return np.where(spread("a", self.a, x).ravel(), 0, ALONE)
+    def _coupled_groups(self, x: Array) -> Array:
+        return np.where(broadcast("a", self.a, x).ravel(), 0, UNCOUPLED)
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        a = spread("a", self.a, x).ravel()
+        a = broadcast("a", self.a, x).ravel()
         return None if np.iscomplexobj(a) else (np.array([a, -a]), np.array([self.b, -self.b]))
 
 
@@ -66,7 +63,7 @@ class Halfspace(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        a = spread("a", self.a, x)
+        a = broadcast("a", self.a, x)
         length = norm(a)
         return x if inner(a / length, x) <= self.b / length else self._boundary._project(x)
 
@@ -75,8 +72,8 @@ class Halfspace(BuiltinSet):
         return interior(x) if np.array_equal(x, nearest) else self._boundary._derivative(x, nearest)
 
     @override
-    def _blocks(self, x: Array) -> Array:
-        return self._boundary._blocks(x)
+    def _coupled_groups(self, x: Array) -> Array:
+        return self._boundary._coupled_groups(x)
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
@@ -109,7 +106,7 @@ class AffineSet(BuiltinSet):
         self._heights = adjoint(U[:, :rank]) @ sides / sigma[:rank]
         self._foot = self._normals @ self._heights
         misfit = norm(rows @ self._foot - sides)
-        if misfit > SLACK * sigma[0] * norm(self._foot):
+        if misfit > CONSISTENCY_TOL * sigma[0] * norm(self._foot):
             raise ValueError(
                 "the set is empty: the equations Ax = b contradict each other, by "
                 f"{misfit / norm(sides):.1e} of the size of b"
@@ -156,10 +153,10 @@ def as_vector(A: Array, x: Array) -> Array:
 def tangent_part(Q: Array, x: Array) -> Array:
     """Return the part of x that is orthogonal to the orthonormal columns of Q."""
     once = x - Q @ (x.conj() @ Q).conj()
-    return _settled(once, once - Q @ (once.conj() @ Q).conj())
+    return _reorthogonalised(once, once - Q @ (once.conj() @ Q).conj())
 
 
-def _settled(once: Array, twice: Array) -> Array:
+def _reorthogonalised(once: Array, twice: Array) -> Array:
     # Orthogonalising twice is enough (Kahan, in Parlett 1980): if the second pass removes much,
     # the first left nothing but rounding.
     return twice if norm(twice) >= norm(once) / 2 else np.zeros_like(twice)

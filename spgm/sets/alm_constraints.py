@@ -1,6 +1,7 @@
-"""From the pieces of sets to the terms of the engine, each in the units of the objective."""
+"""From blocks of constraints to the constraints of the ALM, each in the units of the objective."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -11,64 +12,58 @@ from spgm.numerics.alm.constraints import Constraint, Projection
 from spgm.numerics.alm.psd_constraint import ScaledCone
 from spgm.numerics.alm.quadratic import row_norms
 from spgm.protocols import Array, ConvexSet
-from spgm.sets.base import ALONE, Piece, blocks, derivative, is_builtin, project_onto
+from spgm.sets import base
+from spgm.sets.base import ConstraintBlock
 from spgm.sets.psd import PSDCone
 
-# Among entries that share a unit, one that moves this much less than another moves by rounding.
-FIXED = 1e-12
+CONSTANT_ROW_RATIO = 1e-12
+"""Among coupled entries of Lx + b, one whose row of L is this much shorter counts as constant."""
 
 
-def as_constraints(parts: Iterable[Piece], diagonal: Array, unit: float = 1.0) -> list[Constraint]:
-    """Return a term for each piece, for an objective with this curvature along each unknown.
-
-    It is ``unit`` times each image that must lie in the set.
-    """
-    terms = []
-    for member, to in parts:
-        stiffness = _stiffness(to, diagonal**-0.5)
-        if not to.selects:
-            mixed = (blocks(member, stiffness) != ALONE).reshape(stiffness.shape)
-            softest = stiffness.min(where=mixed & (stiffness > 0), initial=np.inf)
-            stiffness[mixed & (stiffness * FIXED**2 > softest)] = 0
-        if is_builtin(member) and isinstance(member, PSDCone):
-            validation.matrix("x", stiffness, square=True)
-            cone = ScaledCone(member.min_eigenvalue / unit, stiffness)
-            terms.append(Constraint(to, cone.project, cone.weights, cone.project_smoothly))
-        else:
-            terms.append(
-                Constraint(to, _projector(member, unit), _shared(member, fill_zeros(stiffness)))
+def as_constraints(
+    blocks: Iterable[ConstraintBlock], diagonal: Array, unit: float = 1.0
+) -> list[Constraint]:
+    """Return the constraints ``unit``·(Lx + b) ∈ C, for a Hessian with the given diagonal."""
+    constraints = []
+    for member, affine in blocks:
+        curvature = _curvature(affine, diagonal**-0.5)
+        groups = base.coupled_groups(member, curvature).reshape(curvature.shape)
+        if not affine.selects:
+            coupled = groups != base.UNCOUPLED
+            least = curvature.min(where=coupled & (curvature > 0), initial=np.inf)
+            curvature[coupled & (curvature * CONSTANT_ROW_RATIO**2 > least)] = 0
+        if base.is_builtin(member) and isinstance(member, PSDCone):
+            validation.matrix("x", curvature, square=True)
+            cone = ScaledCone(member.min_eigenvalue / unit, curvature)
+            constraints.append(
+                Constraint(affine, cone.project, cone.weights, cone.project_smoothly)
             )
-    return terms
+            continue
+        scaling = fill_zeros(curvature)
+        for group in range(groups.max() + 1):  # The projection is Euclidean within each group.
+            scaling[groups == group] = scaling[groups == group].mean()
+        constraints.append(Constraint(affine, partial(_project, member, unit), scaling))
+    return constraints
 
 
-def in_common_type(parts: Iterable[Piece], x: Array) -> Array:
+def in_common_type(blocks: Iterable[ConstraintBlock], x: Array) -> Array:
     """Return x, made complex if it is to lie in a set that projects it to a complex point."""
-    direct = (project_onto(member, x) for member, to in parts if to is IDENTITY)
+    direct = (base.project_onto(member, x) for member, affine in blocks if affine is IDENTITY)
     return x.astype(complex) if x.dtype.kind != "c" and any(map(np.iscomplexobj, direct)) else x
 
 
-def _stiffness(to: AffineMap, scale: Array) -> Array:
-    """Return the curvature of the objective along each entry of an image; zero if that is fixed."""
-    if to.selects:
-        give = np.abs(to.forward(scale))
+def _curvature(affine: AffineMap, units: Array) -> Array:
+    """Return 1/diag(L·diag(``units``)²·Lᵀ), or zero for an entry of Lx + b that is constant."""
+    if affine.selects:
+        norms = np.abs(affine.forward(units))
     else:
-        give = row_norms(lambda z: to.forward(scale * z), len(scale), np.random.default_rng(0))
-    return np.asarray(np.divide(1, give * give, where=give > 0, out=np.zeros(give.shape)))
+        norms = row_norms(lambda z: affine.forward(units * z), len(units), np.random.default_rng(0))
+    return np.asarray(np.divide(1, norms * norms, where=norms > 0, out=np.zeros(norms.shape)))
 
 
-def _shared(member: ConvexSet, stiffness: Array) -> Array:
-    """Give the entries that a set mixes their mean stiffness, since its projection is Euclidean."""
-    numbers, flat = blocks(member, stiffness), stiffness.ravel()
-    for block in range(numbers.max() + 1):
-        flat[numbers == block] = flat[numbers == block].mean()
-    return flat.reshape(stiffness.shape)
-
-
-def _projector(member: ConvexSet, unit: float) -> Callable[[Array], Projection]:
-    def project(u: Array) -> Projection:
-        nearest = project_onto(member, given := unit * u)
-        if np.array_equal(nearest, given):
-            return Projection(u, lambda: None)
-        return Projection(nearest / unit, lambda: derivative(member, given, nearest))
-
-    return project
+def _project(member: ConvexSet, unit: float, u: Array) -> Projection:
+    point = unit * u
+    nearest = base.project_onto(member, point)
+    if np.array_equal(nearest, point):
+        return Projection(u, lambda: None)
+    return Projection(nearest / unit, lambda: base.derivative(member, point, nearest))

@@ -10,7 +10,7 @@ from spgm.core import labels, validation
 from spgm.core.linalg import Operator, norm
 from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
-from spgm.sets.base import BuiltinSet, NonConvexSet, parameter, spread
+from spgm.sets.base import BuiltinSet, NonConvexSet, broadcast, parameter
 
 
 class L2Ball(BuiltinSet):
@@ -29,7 +29,7 @@ class L2Ball(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        center = spread("center", self.center, x) if self.center.ndim else self.center
+        center = broadcast("center", self.center, x) if self.center.ndim else self.center
         offset = x - center
         distance = norm(offset)
         return x if distance <= self.radius else center + offset / distance * self.radius

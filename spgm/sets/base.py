@@ -20,14 +20,14 @@ Inequalities = tuple[Array, Array]
 Bounds = tuple[Array, Array]
 """The least and the greatest value of each real coordinate of x, as two vectors."""
 
-# Up to so many entries, a row for each is affordable, and makes intersections exact.
-DENSE_ROWS = 500
-# In place of the number of a block: the projection mixes this entry with no other.
-ALONE = -1
+MAX_ROW_FORM_SIZE = 500
+"""Up to this many entries, a dense row for each bound is cheap enough for the exact method."""
+UNCOUPLED = -1
+"""In place of the number of a group: the projection couples this entry with no other."""
 
 
-class Piece(NamedTuple):
-    """The x that a map takes into a set with a direct projection."""
+class ConstraintBlock(NamedTuple):
+    """The constraint Lx + b ∈ C, for a set C with a direct projection."""
 
     member: ConvexSet
     map: AffineMap = IDENTITY
@@ -80,15 +80,15 @@ class BuiltinSet(labels.HasLabels, ABC):
         """Return the derivative at x, whose projection is ``nearest``."""
         return by_differences(self._project, x, nearest)
 
-    def _blocks(self, x: Array) -> Array:
-        """Number the entries of x so that the projection mixes none with different numbers."""
+    def _coupled_groups(self, x: Array) -> Array:
+        """Number the entries of x so that the projection couples only those of one number."""
         return np.zeros(x.size, int)
 
     @property
     def _convex(self) -> bool:
         return True
 
-    def _relaxed(self) -> "BuiltinSet | None":
+    def _convex_relaxation(self) -> "BuiltinSet | None":
         """Return a convex set around this one, if its usual points have many nearest ones."""
         return None
 
@@ -100,9 +100,9 @@ class BuiltinSet(labels.HasLabels, ABC):
         """Describe the set for real points shaped like x, if it is a polyhedron of modest size."""
         return None
 
-    def _pieces(self, x: Array) -> list[Piece]:
-        """Return simpler sets that have this one as their intersection, for points like x."""
-        return [Piece(self)]
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
+        """Return simpler constraints that together describe the set, for points like x."""
+        return [ConstraintBlock(self)]
 
     def _point(self, x: ArrayLike) -> Array:
         if type(x) is np.ndarray and x.dtype == np.float64 and x.size:  # A solver's every call.
@@ -140,7 +140,7 @@ def parameter(name: str, value: object, *, real: bool = False, infinite: bool = 
     return array
 
 
-def spread(name: str, array: Array, x: Array) -> Array:
+def broadcast(name: str, array: Array, x: Array) -> Array:
     """Broadcast a set's parameter to the shape of x."""
     try:
         return array if array.shape == x.shape else np.broadcast_to(array, x.shape)
@@ -155,11 +155,11 @@ def is_builtin(member: ConvexSet | None) -> TypeGuard[BuiltinSet]:
     return getattr(getattr(member, "project", None), "__func__", None) is BuiltinSet.project
 
 
-def blocks(member: ConvexSet | None, x: Array) -> Array:
-    """Return the block of each entry of x.ravel(), or ALONE. A user's set may mix them all."""
+def coupled_groups(member: ConvexSet | None, x: Array) -> Array:
+    """Return the group of each entry of x.ravel(), or UNCOUPLED. A user's set may couple all."""
     if is_builtin(member):
-        return member._blocks(x)
-    return np.full(x.size, ALONE if member is None else 0)
+        return member._coupled_groups(x)
+    return np.full(x.size, UNCOUPLED if member is None else 0)
 
 
 def derivative(
@@ -196,13 +196,19 @@ def inequalities(member: ConvexSet, x: Array) -> Inequalities | None:
     return member._inequalities(x) if isinstance(member, BuiltinSet) else None
 
 
-def pieces(member: ConvexSet, x: Array, inner: AffineMap = IDENTITY) -> list[Piece]:
-    """Return the pieces of any set, for the points like x that the map ``inner`` yields."""
-    own = member._pieces(member._point(x)) if is_builtin(member) else [Piece(member)]
-    return [Piece(part, inner.then(outer)) for part, outer in own]
+def constraint_blocks(
+    member: ConvexSet, x: Array, inner: AffineMap = IDENTITY
+) -> list[ConstraintBlock]:
+    """Return the blocks of any set, for the points like x that the map ``inner`` yields."""
+    own = (
+        member._constraint_blocks(member._point(x))
+        if is_builtin(member)
+        else [ConstraintBlock(member)]
+    )
+    return [ConstraintBlock(part, inner.then(outer)) for part, outer in own]
 
 
-def stacked(parts: list[Inequalities | None]) -> Inequalities | None:
+def stack_inequalities(parts: list[Inequalities | None]) -> Inequalities | None:
     """Return the inequalities of all parts together, if each has them."""
     known = [part for part in parts if part is not None]
     if len(known) < len(parts):
@@ -210,9 +216,9 @@ def stacked(parts: list[Inequalities | None]) -> Inequalities | None:
     return np.vstack([A for A, _ in known]), np.concatenate([b for _, b in known])
 
 
-def relaxed(member: ConvexSet | None) -> ConvexSet | None:
+def convex_relaxation(member: ConvexSet | None) -> ConvexSet | None:
     """Return the convex set that helps to choose a start in a set that is not convex, if any."""
-    return member._relaxed() if is_builtin(member) else None
+    return member._convex_relaxation() if is_builtin(member) else None
 
 
 def has_flat_faces(member: ConvexSet | None) -> bool:
@@ -221,7 +227,7 @@ def has_flat_faces(member: ConvexSet | None) -> bool:
 
 
 def is_composite(member: ConvexSet | None) -> bool:
-    """Tell whether a set is better given to the engine in pieces than projected onto."""
+    """Tell whether a set is better given to the ALM block by block than projected onto."""
     return is_builtin(member) and member._composite
 
 

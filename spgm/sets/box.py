@@ -10,7 +10,15 @@ from spgm.core import labels
 from spgm.core.linalg import Operator
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
-from spgm.sets.base import ALONE, DENSE_ROWS, Bounds, BuiltinSet, Inequalities, parameter, spread
+from spgm.sets.base import (
+    MAX_ROW_FORM_SIZE,
+    UNCOUPLED,
+    Bounds,
+    BuiltinSet,
+    Inequalities,
+    broadcast,
+    parameter,
+)
 
 
 class Box(BuiltinSet):
@@ -56,16 +64,16 @@ class Box(BuiltinSet):
         return Face(x == nearest)
 
     @override
-    def _blocks(self, x: Array) -> Array:
-        return np.full(x.size, ALONE)
+    def _coupled_groups(self, x: Array) -> Array:
+        return np.full(x.size, UNCOUPLED)
 
     @override
     def _bounds(self, x: Array) -> Bounds:
-        return spread("lower", self.lower, x).ravel(), spread("upper", self.upper, x).ravel()
+        return broadcast("lower", self.lower, x).ravel(), broadcast("upper", self.upper, x).ravel()
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        if x.size > DENSE_ROWS:
+        if x.size > MAX_ROW_FORM_SIZE:
             return None
         (lower, upper), identity = self._bounds(x), np.eye(x.size)
         return np.vstack([-identity, identity]), np.r_[-lower, upper]

@@ -9,15 +9,22 @@ from typing_extensions import override
 
 from spgm.core import labels
 from spgm.core.linalg import Operator, inner
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
 from spgm.numerics.jacobians import section
 from spgm.protocols import Array
-from spgm.sets.affine import SLACK, Hyperplane
-from spgm.sets.base import Bounds, BuiltinSet, Inequalities, parameter, spread, stacked
+from spgm.sets.affine import Hyperplane
+from spgm.sets.base import (
+    Bounds,
+    BuiltinSet,
+    Inequalities,
+    broadcast,
+    parameter,
+    stack_inequalities,
+)
 from spgm.sets.box import Box
 
-# Each round gains some 15 digits, so these span the whole range of floating point.
-ROUNDS = 50
+MAX_REFINEMENTS = 50
+"""Each refinement of λ gains some 15 digits, so these span the whole range of floating point."""
 
 
 class BoxSection(BuiltinSet):
@@ -52,12 +59,12 @@ class BoxSection(BuiltinSet):
     def _project(self, x: Array) -> Array:
         a, b, lower, upper = self._equation(x)
         y = x.ravel()
-        for _ in range(ROUNDS):
+        for _ in range(MAX_REFINEMENTS):
             # The shifted point has the same projection. A long shift leaves few digits of the
-            # answer, and the next round restores the equation with a short one.
+            # answer, and the next pass restores the equation with a short one.
             z: Array = y.clip(lower, upper)
             terms = a * z
-            if abs(terms.sum() - b) <= 16 * EPS * np.abs(terms).sum():
+            if abs(terms.sum() - b) <= PRODUCT_ROUNDING * np.abs(terms).sum():
                 return z.reshape(x.shape)
             y = y - multiplier(y, a, b, lower, upper) * a
         raise RuntimeError("the projection onto the box section did not converge")
@@ -67,19 +74,23 @@ class BoxSection(BuiltinSet):
         return section((self.lower < nearest) & (nearest < self.upper), self.a)
 
     @override
-    def _blocks(self, x: Array) -> Array:
-        return self._plane._blocks(x)
+    def _coupled_groups(self, x: Array) -> Array:
+        return self._plane._coupled_groups(x)
 
     def _equation(self, x: Array) -> tuple[Array, float, Array, Array]:
         """Return a and b scaled to max|a| = 1, and the bounds, for x as a vector."""
         if self._shape not in ((), x.shape):
             raise ValueError(f"x must have the shape {self._shape} to fit the set, not {x.shape}")
         unit = float(np.abs(self.a).max())
-        a, b = spread("a", self.a / unit, x).ravel(), self.b / unit
+        a, b = broadcast("a", self.a / unit, x).ravel(), self.b / unit
         lower, upper = self._bounds(x)
         least, most = _terms(a, lower, upper)
         low, high = float(least.sum()), float(most.sum())
-        if not low - SLACK * np.abs(least).sum() <= b <= high + SLACK * np.abs(most).sum():
+        if (
+            not low - CONSISTENCY_TOL * np.abs(least).sum()
+            <= b
+            <= high + CONSISTENCY_TOL * np.abs(most).sum()
+        ):
             raise ValueError(
                 f"the set is empty: within the bounds a·x ranges from {low * unit:g} to "
                 f"{high * unit:g}, but b is {self.b:g}"
@@ -92,7 +103,7 @@ class BoxSection(BuiltinSet):
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        return stacked([self._box._inequalities(x), self._plane._inequalities(x)])
+        return stack_inequalities([self._box._inequalities(x), self._plane._inequalities(x)])
 
 
 def multiplier(x: Array, a: Array, b: float, lower: Array | float, upper: Array | float) -> float:
@@ -101,14 +112,19 @@ def multiplier(x: Array, a: Array, b: float, lower: Array | float, upper: Array 
     start, rate, (least, most) = a * x, a * a, _terms(a, lower, upper)
     with np.errstate(all="ignore"):
         enter, leave = (start - most) / rate, (start - least) / rate
-    kinks = np.concatenate([enter, leave])
-    kinks = np.sort(kinks[np.isfinite(kinks)])
-    k = bisect.bisect(kinks, -b, key=lambda t: -(start - t * rate).clip(least, most).sum())
-    left, right = kinks[k - 1] if k else -math.inf, kinks[k] if k < len(kinks) else math.inf
+    breakpoints = np.concatenate([enter, leave])
+    breakpoints = np.sort(breakpoints[np.isfinite(breakpoints)])
+    k = bisect.bisect(breakpoints, -b, key=lambda t: -(start - t * rate).clip(least, most).sum())
+    left, right = (
+        breakpoints[k - 1] if k else -math.inf,
+        breakpoints[k] if k < len(breakpoints) else math.inf,
+    )
     terms = np.where(leave <= left, least, np.where(enter >= right, most, start))
     excess, slope = float(terms.sum()) - b, inner(rate, (leave > left) & (enter < right))
-    # A flat piece holds the root only at an end, where rounding has merged two kinks into a jump.
-    root = excess / slope if slope else math.copysign(math.inf, excess) if excess else 0.0
+    # A flat piece holds the root only at an end, where rounding has merged two breakpoints.
+    root = 0.0
+    if excess:
+        root = excess / slope if slope else math.copysign(math.inf, excess)
     root = min(max(root, left), right)
     return float(root if math.isfinite(root) else min(max(0.0, left), right))
 

@@ -1,4 +1,4 @@
-"""Sets that are made of pieces, and that the engine projects onto."""
+"""Sets that are made of other sets, and projected onto by the augmented Lagrangian method."""
 
 import contextlib
 from functools import cached_property
@@ -14,12 +14,12 @@ from spgm.numerics.alm.projection import project_by_alm, projection_jacobian
 from spgm.numerics.jacobians import one_by_one
 from spgm.protocols import Array
 from spgm.sets.alm_constraints import as_constraints, in_common_type
-from spgm.sets.base import BuiltinSet, Piece, offers_derivative
+from spgm.sets.base import BuiltinSet, offers_derivative
 from spgm.sets.polyhedron import Polyhedron
 
 
 class CompositeSet(BuiltinSet):
-    """A subclass gives `_pieces`. If it is a polyhedron of modest size, the exact method serves."""
+    """A subclass gives its blocks. A polyhedron of modest size gets the active-set method."""
 
     _composite = True
 
@@ -34,7 +34,7 @@ class CompositeSet(BuiltinSet):
     def _derivative(self, x: Array, nearest: Array) -> Operator:
         if (merged := self._polyhedron(x)) is not None:
             return merged._derivative(x, nearest)
-        if all(offers_derivative(member) for member, _ in self._pieces(x)):
+        if all(offers_derivative(member) for member, _ in self._constraint_blocks(x)):
             with contextlib.suppress(RuntimeError):
                 space, step, _ = self._solve(x)
                 J = projection_jacobian(step)
@@ -54,19 +54,20 @@ class CompositeSet(BuiltinSet):
         return self._merged[x.shape]
 
     def _solve(self, x: Array) -> tuple[AffineMap, ALMStep, float]:
-        """Return the engine's last step, the way from its vectors, and their unit."""
-        x = in_common_type(parts := self._pieces(x), x)
+        """Return the map from the ALM's vectors, its last step, and the unit of those vectors."""
+        blocks = self._constraint_blocks(x)
+        x = in_common_type(blocks, x)
         space = real_parametrisation(x)
         vector = space.adjoint(x)
-        ones = np.ones(len(vector))
 
-        def terms(unit: float) -> list[Constraint]:
-            scaled = (Piece(member, space.then(to.in_units(unit))) for member, to in parts)
-            return as_constraints(scaled, ones, unit)
+        def constraints(unit: float) -> list[Constraint]:
+            scaled = (block._replace(map=space.then(block.map.in_units(unit))) for block in blocks)
+            return as_constraints(scaled, np.ones(len(vector)), unit)
 
-        misses = (
-            norm(np.sqrt(term.scaling) * (term.project(image := term.map(vector)).point - image))
-            for term in terms(1.0)
-        )
-        unit = binary_scale(max([norm(x), *misses]))
-        return space, project_by_alm(terms(unit), vector / unit), unit
+        size = norm(x)
+        for constraint in constraints(1.0):
+            image = constraint.map(vector)
+            residual = constraint.project(image).point - image
+            size = max(size, norm(np.sqrt(constraint.scaling) * residual))
+        unit = binary_scale(size)
+        return space, project_by_alm(constraints(unit), vector / unit), unit

@@ -11,11 +11,12 @@ from spgm.core.driver import Controls, Counts, drive
 from spgm.core.linalg import Operator, hermitian
 from spgm.numerics.affine_map import AffineMap
 from spgm.numerics.jacobians import one_by_one
+from spgm.numerics.krylov import conjugate_gradients
 from spgm.numerics.nearest_psd import nearest_iterates
 from spgm.numerics.psd_cone import project_psd
 from spgm.protocols import Array
 from spgm.result import Status
-from spgm.sets.base import BuiltinSet, Piece
+from spgm.sets.base import BuiltinSet, ConstraintBlock
 from spgm.sets.box import Box
 from spgm.sets.psd import PSDCone
 
@@ -41,26 +42,28 @@ class CorrelationMatrices(BuiltinSet):
         return run.final.point
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
         n = len(validation.matrix("x", x, square=True, finite=False))
         diagonal = AffineMap(
             lambda X: X.diagonal(0, -2, -1).real, lambda y: y[..., None] * np.eye(n)
         )
-        return [Piece(PSDCone()), Piece(Box(1, 1), diagonal)]
+        return [ConstraintBlock(PSDCone()), ConstraintBlock(Box(1, 1), diagonal)]
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        # X is the PSD part of H + Diag(y), and orthogonal to what that part leaves out.
-        H, n = hermitian(x), len(x)
+        # X is the PSD part of H + Diag(y), and is orthogonal to what that part leaves out.
+        H = hermitian(x)
         y = ((nearest - H) @ nearest).diagonal().real
         J = project_psd(H + np.diag(y)).jacobian()
-        response = LinearOperator((n, n), lambda y: J(np.diag(y)).diagonal().real, dtype=float)
+
+        def diagonal_of_J(y: Array) -> Array:
+            return J(np.diag(y)).diagonal().real
 
         def apply(V: Array) -> Array:
+            # The change in y is the one that keeps the diagonal of X as it is.
             image = J(hermitian(V))
-            change = cg(response, image.diagonal().real, rtol=1e-12)[0]  # Keeps the diagonal.
+            error = image.diagonal().real
+            change, _ = conjugate_gradients(diagonal_of_J, np.copy, error, 10 * len(x), 1e-24)
             return np.asarray(image - J(np.diag(change)))
 
         return one_by_one(apply, x)

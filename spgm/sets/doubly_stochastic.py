@@ -1,25 +1,41 @@
-"""The Birkhoff polytope, by a semismooth Newton method on the dual (Li, Sun and Toh, 2020)."""
+"""The Birkhoff polytope, by a semismooth Newton method on the dual (Li, Sun and Toh, 2020).
+
+The projection of Y is max(Y − u1ᵀ − 1vᵀ, 0), for the multipliers u and v that make its sums one.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
 
 from spgm.core import validation
 from spgm.core.linalg import Operator, norm
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import VALUE_ROUNDING
 from spgm.protocols import Array
-from spgm.sets.base import BuiltinSet, Inequalities, Piece, stacked
+from spgm.sets.base import BuiltinSet, ConstraintBlock, Inequalities, stack_inequalities
 from spgm.sets.box_section import multiplier
 from spgm.sets.simplex import Simplex
 
-# Newton's method is slow from afar, so the sums start as large as the entries and shrink to one
-# by this factor per stage. A stage on the way ends when its sums are roughly right.
-SHRINK, ROUGHLY = 8.0, 0.05
-# The Hessian is singular. This share of the error in the sums is added to its diagonal.
-DAMPING, LEAST_DAMPING = 1e-3, 1e-9
-MAX_STEPS = 1000
+
+class BirkhoffSettings(NamedTuple):
+    """The tuning of the projection."""
+
+    continuation: float = 8.0
+    """Newton's method is slow from afar. So the required sums start as large as the entries, and
+    shrink to one by this factor in each stage."""
+    stage_tol: float = 0.05
+    """The error in the sums at which a stage on the way ends."""
+    damping: float = 1e-3
+    """The Hessian is singular, so this multiple of the error is added to its diagonal."""
+    min_damping: float = 1e-9
+    """The least that is added."""
+    max_steps: int = 1000
+    """The limit on the Newton steps of one stage."""
+
+
+SETTINGS = BirkhoffSettings()
 
 
 @dataclass(frozen=True)
@@ -42,19 +58,19 @@ class DoublyStochastic(BuiltinSet):
         Y = Y - Y.max(axis=1, keepdims=True)
         Y -= Y.max(axis=0)
         total = -float(Y.min())
-        while (total := total / SHRINK) > 1:
-            Y = _balance(Y / total, ROUGHLY) * total
-        X: Array = np.maximum(_balance(Y, 4 * EPS * len(Y)), 0.0)
+        while (total := total / SETTINGS.continuation) > 1:
+            Y = _balance(Y / total, SETTINGS.stage_tol) * total
+        X: Array = np.maximum(_balance(Y, VALUE_ROUNDING * len(Y)), 0.0)
         return X
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
         support, n = nearest > 0, len(x)
         # Shifts of the rows and the columns change the sums on the support by this matrix.
-        response = np.block(
+        hessian = np.block(
             [[np.diag(support.sum(axis=1)), support], [support.T, np.diag(support.sum(axis=0))]]
         )
-        inverse = np.linalg.pinv(response, rtol=1e-12, hermitian=True)
+        inverse = np.linalg.pinv(hessian, rtol=1e-12, hermitian=True)
 
         def apply(V: Array) -> Array:
             V = V * support
@@ -64,24 +80,25 @@ class DoublyStochastic(BuiltinSet):
         return apply
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
         validation.matrix("x", x, square=True, finite=False)
-        return [Piece(Simplex(axis=axis)) for axis in (0, 1)]
+        return [ConstraintBlock(Simplex(axis=axis)) for axis in (0, 1)]
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
         validation.matrix("x", x, square=True, finite=False)
-        return stacked([Simplex(axis=axis)._inequalities(x) for axis in (0, 1)])
+        return stack_inequalities([Simplex(axis=axis)._inequalities(x) for axis in (0, 1)])
 
 
 def _balance(Y: Array, tol: float) -> Array:
     """Shift the rows and columns of Y until those of max(Y, 0) sum to one, within ``tol``."""
     excess, least = _excess(Y), math.inf
-    for _ in range(MAX_STEPS):
+    for _ in range(SETTINGS.max_steps):
         error = float(np.abs(excess).max())
         if error <= tol:
             return Y
-        u, v = _newton(Y >= 0, excess, max(DAMPING * min(error, 1.0), LEAST_DAMPING))
+        damping = max(SETTINGS.damping * min(error, 1.0), SETTINGS.min_damping)
+        u, v = _newton(Y >= 0, excess, damping)
         D, least = u[:, None] + v, min(least, norm(excess))
         if norm(excess := _excess(Y - D)) > least / 2:
             # Minimising the dual along D is the knapsack problem of a box section.

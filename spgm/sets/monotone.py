@@ -7,7 +7,7 @@ from typing_extensions import override
 
 from spgm.core.linalg import Operator
 from spgm.protocols import Array
-from spgm.sets.base import DENSE_ROWS, BuiltinSet, Inequalities
+from spgm.sets.base import MAX_ROW_FORM_SIZE, BuiltinSet, Inequalities
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,6 @@ class Monotone(BuiltinSet):
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
         self._need_vector(x)
-        if x.size > DENSE_ROWS:
+        if x.size > MAX_ROW_FORM_SIZE:
             return None
         return -np.diff(np.eye(x.size), axis=0), np.zeros(x.size - 1)

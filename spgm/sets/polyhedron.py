@@ -10,18 +10,16 @@ from typing_extensions import override
 from spgm.core import labels
 from spgm.core.linalg import Operator, norm
 from spgm.core.linear_map import LinearMap
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
 from spgm.numerics.affine_map import matrix_map
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
-from spgm.sets.affine import SLACK, as_vector, tangent_part, unit_rows
-from spgm.sets.base import ALONE, BuiltinSet, Inequalities, Piece, parameter
+from spgm.sets.affine import as_vector, tangent_part, unit_rows
+from spgm.sets.base import UNCOUPLED, BuiltinSet, ConstraintBlock, Inequalities, parameter
 from spgm.sets.box import Box
 
-# What rounding leaves of a product of unit vectors that should be zero.
-ROUNDING = 16 * EPS
-# The method is finite, and takes a few steps per row. This many would mean that it cycles.
-STEPS_PER_ROW = 50
+MAX_STEPS_PER_ROW = 50
+"""The method is finite, and takes a few steps for each row. This many would mean that it cycles."""
 
 
 class Polyhedron(BuiltinSet):
@@ -41,8 +39,9 @@ class Polyhedron(BuiltinSet):
         self.A, self.b = parameter("A", A, real=True), parameter("b", b, real=True, infinite=True)
         self.axes = labels.of_system(A, b)
         rows, sides = unit_rows(self.A, self.b)
-        if (hopeless := (sides == -math.inf) | ((sides < 0) & ~rows.any(axis=1))).any():
-            raise ValueError(f"the set is empty: no point meets row {hopeless.argmax()}")
+        infeasible = (sides == -math.inf) | ((sides < 0) & ~rows.any(axis=1))
+        if infeasible.any():
+            raise ValueError(f"the set is empty: no point meets row {infeasible.argmax()}")
         self._rows, self._sides = rows[sides < math.inf], sides[sides < math.inf]
         self._project(np.zeros(rows.shape[1]))  # Refuse an empty set now.
 
@@ -55,29 +54,29 @@ class Polyhedron(BuiltinSet):
         return Face(np.ones(x.shape, bool), self._active_set(x).Q.T)
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
         as_vector(self.A, x)
         if not len(self._rows):
             return []
-        to = matrix_map(LinearMap("A", self._rows), x.shape, -self._sides)
-        return [Piece(Box(-math.inf, 0), to)]
+        affine = matrix_map(LinearMap("A", self._rows), x.shape, -self._sides)
+        return [ConstraintBlock(Box(-math.inf, 0), affine)]
 
     @override
-    def _blocks(self, x: Array) -> Array:
+    def _coupled_groups(self, x: Array) -> Array:
         shared = np.count_nonzero(self._rows, axis=1) > 1
-        return np.where(self._rows[shared].any(axis=0), 0, ALONE)
+        return np.where(self._rows[shared].any(axis=0), 0, UNCOUPLED)
 
     def _active_set(self, x: Array) -> "_ActiveSet":
         A, b = self._rows, self._sides
         face = _ActiveSet(A, b, as_vector(A, x))
-        met: list[int] = []
-        for _ in range(STEPS_PER_ROW * len(A) + 1):
-            excess = A @ face.z - b - ROUNDING * norm(face.z)
-            excess[face.active + met] = 0.0
+        implied: list[int] = []
+        for _ in range(MAX_STEPS_PER_ROW * len(A) + 1):
+            excess = A @ face.z - b - PRODUCT_ROUNDING * norm(face.z)
+            excess[face.active + implied] = 0.0
             if not (excess > 0).any():
                 return face
             worst = int(excess.argmax())
-            met = [] if face.enforce(worst) else [*met, worst]
+            implied = [] if face.enforce(worst) else [*implied, worst]
         raise RuntimeError("the projection onto the polyhedron did not converge: its rows cycle")
 
     @override
@@ -98,28 +97,28 @@ class _ActiveSet:
         """Make a violated row active. Return False if the active rows imply it already."""
         a, multiplier = self.A[row], 0.0
         while True:
-            # a = direction + Σ shares·(active rows), with the direction along the face.
-            heights, direction = a @ self.Q, tangent_part(self.Q, a)
-            shares = self._solve(heights)
+            # a = direction + Σ coefficients·(active rows), with the direction along the face.
+            components, direction = a @ self.Q, tangent_part(self.Q, a)
+            coefficients = self._solve(components)
             excess, length = float(a @ self.z - self.b[row]), norm(direction)
-            terms = 1 + float(np.abs(shares).sum())
-            independent = length > ROUNDING * terms
+            terms = 1 + float(np.abs(coefficients).sum())
+            independent = length > PRODUCT_ROUNDING * terms
             if not (independent or multiplier):
-                sides = abs(self.b[row]) + np.abs(shares) @ np.abs(self.b[self.active])
-                if excess <= ROUNDING * terms * norm(self.z) + SLACK * sides:
+                sides = abs(self.b[row]) + np.abs(coefficients) @ np.abs(self.b[self.active])
+                if excess <= PRODUCT_ROUNDING * terms * norm(self.z) + CONSISTENCY_TOL * sides:
                     return False
             full = max(excess, 0.0) / length**2 if independent else math.inf
-            falling = np.flatnonzero(shares > ROUNDING * terms)
-            limits = self.multipliers[falling] / shares[falling]
+            falling = np.flatnonzero(coefficients > PRODUCT_ROUNDING * terms)
+            limits = self.multipliers[falling] / coefficients[falling]
             step = min(full, limits.min(initial=math.inf))
             if step == math.inf:
                 raise ValueError("the set is empty: its linear constraints contradict each other")
             if independent:
                 self.z -= step * direction
-            self.multipliers = np.maximum(self.multipliers - step * shares, 0.0)
+            self.multipliers = np.maximum(self.multipliers - step * coefficients, 0.0)
             multiplier += step
             if step == full:
-                self._add(row, multiplier, direction / length, np.append(heights, length))
+                self._add(row, multiplier, direction / length, np.append(components, length))
                 return True
             self._drop(int(falling[limits.argmin()]))
 

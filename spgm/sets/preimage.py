@@ -12,15 +12,8 @@ from spgm.core import labels, validation
 from spgm.core.linear_map import LinearMap, is_dense
 from spgm.numerics.affine_map import AffineMap, matrix_map
 from spgm.protocols import Array, ConvexSet
-from spgm.sets.base import (
-    DENSE_ROWS,
-    Inequalities,
-    Piece,
-    check_convex,
-    inequalities,
-    parameter,
-    pieces,
-)
+from spgm.sets import base
+from spgm.sets.base import ConstraintBlock, Inequalities
 from spgm.sets.composite import CompositeSet
 
 
@@ -41,9 +34,9 @@ class Preimage(CompositeSet):
     def __init__(
         self, A: Any, set: ConvexSet, b: ArrayLike = 0, shape: int | Sequence[int] | None = None
     ) -> None:
-        check_convex("set", set)
-        self._A = LinearMap("A", parameter("A", A) if is_dense(A) else A)
-        self.A, self.set, self.b = self._A.M, set, parameter("b", b)
+        base.check_convex("set", set)
+        self._A = LinearMap("A", base.parameter("A", A) if is_dense(A) else A)
+        self.A, self.set, self.b = self._A.M, set, base.parameter("b", b)
         self.axes = labels.of_system(A, b)
         labels.check_aligned(("A", A, 0), ("set", set, 0))
         rows = self._A.shape[0]
@@ -58,16 +51,16 @@ class Preimage(CompositeSet):
             raise ValueError(f"b must be a number or have the shape {allowed}, not {self.b.shape}")
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
-        to = self._map(x)
-        return pieces(self.set, to(x), to)
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
+        affine = self._map(x)
+        return base.constraint_blocks(self.set, affine(x), affine)
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        if not isinstance(self.A, np.ndarray) or x.size > DENSE_ROWS:
+        if not isinstance(self.A, np.ndarray) or x.size > base.MAX_ROW_FORM_SIZE:
             return None
         image = self._map(x)(x)
-        if image.dtype.kind == "c" or (rows := inequalities(self.set, image)) is None:
+        if image.dtype.kind == "c" or (rows := base.inequalities(self.set, image)) is None:
             return None
         return rows[0] @ self.A, rows[1] - rows[0] @ np.broadcast_to(self.b.ravel(), len(self.A))
 

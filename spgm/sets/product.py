@@ -11,21 +11,8 @@ from spgm.core import validation
 from spgm.core.linalg import Operator
 from spgm.numerics.affine_map import AffineMap
 from spgm.protocols import Array, ConvexSet
-from spgm.sets.base import (
-    ALONE,
-    DENSE_ROWS,
-    Bounds,
-    BuiltinSet,
-    Inequalities,
-    Piece,
-    blocks,
-    bounds,
-    derivative,
-    inequalities,
-    is_convex,
-    pieces,
-    project_onto,
-)
+from spgm.sets import base
+from spgm.sets.base import Bounds, BuiltinSet, ConstraintBlock, Inequalities
 
 
 class Product(BuiltinSet):
@@ -53,7 +40,7 @@ class Product(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        return np.concatenate([project_onto(*part).ravel() for part in self._parts(x)])
+        return np.concatenate([base.project_onto(*part).ravel() for part in self._parts(x)])
 
     def _parts(self, x: Array) -> Iterator[tuple[ConvexSet, Array]]:
         if x.shape != (shape := (sum(map(math.prod, self._shapes)),)):
@@ -73,7 +60,7 @@ class Product(BuiltinSet):
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
-        maps = list(map(derivative, self.sets, self._slices(x), self._slices(nearest)))
+        maps = list(map(base.derivative, self.sets, self._slices(x), self._slices(nearest)))
 
         def apply(V: Array) -> Array:
             images = (J(part) for J, part in zip(maps, self._slices(V), strict=True))
@@ -82,39 +69,39 @@ class Product(BuiltinSet):
         return apply
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
         found, start = [], 0
         for member, part in self._parts(x):
-            found += pieces(member, part, _slice(start, part.shape, len(x)))
+            found += base.constraint_blocks(member, part, _slice(start, part.shape, len(x)))
             start += part.size
         return found
 
     @override
-    def _blocks(self, x: Array) -> Array:
+    def _coupled_groups(self, x: Array) -> Array:
         numbers, first = [], 0
         for part in self._parts(x):
-            own = blocks(*part)
-            numbers.append(np.where(own == ALONE, ALONE, first + own))
+            own = base.coupled_groups(*part)
+            numbers.append(np.where(own == base.UNCOUPLED, base.UNCOUPLED, first + own))
             first += own.max() + 1
         return np.concatenate(numbers)
 
     @property
     @override
     def _convex(self) -> bool:
-        return all(map(is_convex, self.sets))
+        return all(map(base.is_convex, self.sets))
 
     @override
     def _bounds(self, x: Array) -> Bounds:
-        lowers, uppers = zip(*(bounds(*part) for part in self._parts(x)), strict=True)
+        lowers, uppers = zip(*(base.bounds(*part) for part in self._parts(x)), strict=True)
         return np.concatenate(lowers), np.concatenate(uppers)
 
     @override
     def _inequalities(self, x: Array) -> Inequalities | None:
-        if x.size > DENSE_ROWS:
+        if x.size > base.MAX_ROW_FORM_SIZE:
             return None
         matrices, sides = [], []
         for member, part in self._parts(x):
-            if (rows := inequalities(member, part)) is None:
+            if (rows := base.inequalities(member, part)) is None:
                 return None
             matrices.append(rows[0])
             sides.append(rows[1])

@@ -1,4 +1,4 @@
-"""The simplex and the L1 ball: both lower all entries by one level and cut them off at zero."""
+"""The simplex and the L1 ball: both subtract a threshold from all entries and clip at zero."""
 
 from dataclasses import dataclass, field
 
@@ -12,17 +12,17 @@ from spgm.protocols import Array
 from spgm.sets.base import Bounds, BuiltinSet, Inequalities
 from spgm.sets.box import NonNegative
 
-# Below this length one sort costs less than several passes of pivoting.
-SHORT = 2000
-# Pivoting gives way to sorting after so many passes, which bounds the cost by n log n.
-PASSES = 30
+MIN_PIVOTING_SIZE = 2000
+"""Below this length one sort costs less than several passes of pivoting."""
+MAX_PIVOTING_PASSES = 30
+"""After this many passes pivoting gives way to sorting, which bounds the cost by n log n."""
 
 
 @dataclass(frozen=True)
 class Simplex(BuiltinSet):
     """The real points with x ≥ 0 whose entries sum to ``total``, along ``axis`` if one is given.
 
-    With ``max_nonzero`` at most so many of them are not zero, and the set is not convex. The
+    With ``max_nonzero`` at most that many of them are not zero, and the set is not convex. The
     projection then keeps the largest (Kyrillidis, Becker, Cevher and Koch, 2013), or of equal ones
     the first.
 
@@ -65,8 +65,8 @@ class Simplex(BuiltinSet):
         if self.axis is None:
             return section(support, 1.0)
         axis = self.axis % x.ndim - x.ndim  # Counted from the end, so that it suits a stack too.
-        shares = support / support.sum(axis, keepdims=True)
-        return lambda V: support * (V - (shares * V).sum(axis, keepdims=True))
+        weights = support / support.sum(axis, keepdims=True)
+        return lambda V: support * (V - (weights * V).sum(axis, keepdims=True))
 
     @property
     @override
@@ -74,7 +74,7 @@ class Simplex(BuiltinSet):
         return self.max_nonzero is None
 
     @override
-    def _relaxed(self) -> "Simplex | None":
+    def _convex_relaxation(self) -> "Simplex | None":
         return None if self._convex else Simplex(self.total, self.axis)
 
     def _check_axis(self, x: Array) -> None:
@@ -128,7 +128,8 @@ class L1Ball(BuiltinSet):
     def _derivative(self, x: Array, nearest: Array) -> Operator:
         if self.radius and (x == nearest).all():
             return interior(x)
-        radial = section(nearest.astype(bool), signs := np.sign(nearest))
+        signs = np.sign(nearest)
+        radial = section(nearest.astype(bool), signs)
         if x.dtype.kind != "c":
             return radial
         # A change of phase is shortened as the entry is.
@@ -138,12 +139,12 @@ class L1Ball(BuiltinSet):
 
 def onto_simplex(x: Array, total: float) -> Array:
     """Project each vector along the last axis of x onto the simplex."""
-    # The level lies within ``total`` of the largest entry. Removing that much of it first keeps
+    # The threshold lies within ``total`` of the largest entry. Removing that much of it first keeps
     # the digits of the answer, however far away x is.
     top = x.max(axis=-1, keepdims=True)
     y: Array = x - np.minimum(np.maximum(top - total, 0.0), top)
-    y -= _level(y, total)
-    # The level's own rounding error is in every entry. One Newton step takes it out of the sum.
+    y -= _threshold(y, total)
+    # The threshold's own rounding error is in every entry. One Newton step takes it out of the sum.
     support = y > 0
     np.maximum(y, 0.0, out=y)
     y -= (y.sum(axis=-1, keepdims=True) - total) / support.sum(axis=-1, keepdims=True)
@@ -151,10 +152,10 @@ def onto_simplex(x: Array, total: float) -> Array:
     return np.maximum(y, 0.0, out=y)
 
 
-def _level(y: Array, total: float) -> Array:
+def _threshold(y: Array, total: float) -> Array:
     """Return the t with Σ max(y − t, 0) = total along the last axis."""
-    for _ in range(PASSES if y.ndim == 1 else 0):
-        if len(y) < SHORT:
+    for _ in range(MAX_PIVOTING_PASSES):
+        if y.ndim > 1 or len(y) < MIN_PIVOTING_SIZE:
             break
         # Any subset gives a lower bound on t, and entries below it play no part (Michelot, 1986).
         bound: Array = max((y.sum() - total) / len(y), y.max() - total)
@@ -163,5 +164,5 @@ def _level(y: Array, total: float) -> Array:
             return bound
         y = y.compress(above)
     sums = np.sort(y)[..., ::-1].cumsum(axis=-1)
-    level: Array = ((sums - total) / np.arange(1, y.shape[-1] + 1)).max(axis=-1, keepdims=True)
-    return level
+    threshold: Array = ((sums - total) / np.arange(1, y.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return threshold

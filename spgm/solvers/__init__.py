@@ -1,1 +1,1 @@
-"""One iteration over an objective and a set per file, and what they share."""
+"""The solvers for an objective over a set, and what they share: oracle, paths and stop rule."""

@@ -1,147 +1,169 @@
-"""Cheap steps while they are fast, and full quasi-Newton steps where those pay."""
+"""The default method, which takes cheap steps while they are fast and dearer ones when they pay.
+
+In order of cost, the steps are spectral, memoryless BFGS, L-BFGS and, if the objective has a
+Hessian, Newton steps. Only sizes and counts decide, so a run repeats exactly.
+"""
 
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
 
 from spgm.core.driver import Iterate
 from spgm.core.linalg import norm
-from spgm.numerics.alm.settings import SETTINGS
+from spgm.numerics.alm import settings as alm
 from spgm.protocols import Array, ConvexSet
 from spgm.searches import Armijo
-from spgm.sets.base import ALONE, blocks, has_flat_faces, is_composite, is_convex, offers_derivative
+from spgm.sets import base as sets
 from spgm.solvers.base import FirstOrderSolver
-from spgm.solvers.lbfgs.iteration import follow_model
-from spgm.solvers.lbfgs.memoryless import OnePair
-from spgm.solvers.lbfgs.projected import ManyPairs
+from spgm.solvers.lbfgs import settings as lbfgs
+from spgm.solvers.lbfgs.iteration import quasi_newton_iterates
+from spgm.solvers.lbfgs.memoryless import MemorylessBFGS
+from spgm.solvers.lbfgs.projected import ProjectedLBFGS
 from spgm.solvers.lbfgs.scaling import units_differ
-from spgm.solvers.newton import hessian_steps
-from spgm.solvers.oracle import Sample
+from spgm.solvers.newton import newton_iterates
+from spgm.solvers.oracle import Evaluation
 from spgm.solvers.projected_gradient import ProjectedGradientSolver
-from spgm.solvers.quasi_newton import MEMORY, VALLEY
-from spgm.solvers.search_paths import ArcPoint
+from spgm.solvers.quasi_newton import VALLEY
+from spgm.solvers.search_paths import TrialPoint
 from spgm.solvers.termination.rule import StopRule
 
-# Conjugate gradients need no more steps than there are unknowns, where f suits them. They get that
-# many, but within these limits.
-FEWEST_STEPS, MOST_STEPS = 30, 200
-# Spectral steps must gain a digit in so many iterations; and in ten times as many on a set so large
-# that its derivative is dear.
-PACE, LARGE = 12, 400
-# Without a derivative a full step takes 60 projections, and the more unknowns, the less it saves.
-# So conjugate gradients get a step for so many entries of the Hessian, up to a limit.
-ENTRIES, MOST_WITHOUT = 10, 4000
-# So many of the cheap steps are handed on, unless x is so large that each of its copies counts.
-HANDED, HUGE = 10, 100_000
-# The pairs hold at most so many numbers, or else are the fewest that are of use.
-NUMBERS, FEWEST_PAIRS = 30_000_000, 5
-# Gradients get so many iterations more than a Hessian has columns. Over a set whose projection
-# iterates they get none, up to so many unknowns.
-GRACE, AT_ONCE = 50, 1000
-# The midpoint of two points of a convex set projects onto itself, to this share of their distance.
-CONVEX = 1e-6
 
+class AutoSettings(NamedTuple):
+    """When the method changes over, for n unknowns."""
+
+    memoryless_steps: tuple[int, int] = (30, 200)
+    """On a polyhedron, memoryless BFGS gets n steps, as CG would need, within this range."""
+    spectral_window: int = 24
+    """Elsewhere spectral steps go on while this many of them gain two digits."""
+    large_size: int = 400
+    """Beyond this n the window is ten times as long, as the Jacobian of the projection is dear."""
+    entries_per_memoryless_step: int = 10
+    """Without a Jacobian an L-BFGS step takes 60 projections, so the memoryless phase is longer. It
+    has one step for this many of the n² entries of the Hessian."""
+    max_steps_without_jacobian: int = 4000
+    """The limit on that number."""
+    inherited_pairs: int = 10
+    """The number of the last cheap steps from which L-BFGS starts."""
+    max_inheriting_size: int = 100_000
+    """From this n on it inherits none, which saves their memory."""
+    max_stored_numbers: int = 30_000_000
+    """The memory of L-BFGS is shortened so that its pairs hold no more numbers."""
+    min_memory: int = 5
+    """Fewer pairs than this are of little use."""
+    steps_before_newton: int = 50
+    """Newton steps start after n iterations, which cost one Hessian, and this many more."""
+    immediate_newton_size: int = 1000
+    """If the projection is iterative they start at once, or beyond this n after n/10 iterations."""
+    convexity_tol: float = 1e-6
+    """A set fails the test of convexity if a midpoint is outside it by this relative distance."""
+
+
+SETTINGS = AutoSettings()
+
+Iterates = Iterator[Iterate[Evaluation]]
+Phase = Generator[Iterate[Evaluation], None, Evaluation]
+"""Iterates of one method, which returns the point at which the next takes over."""
 Pairs = deque[tuple[Array, Array, float]]
+"""The latest s, y and sᵀy."""
 
 
 @dataclass(frozen=True)
 class AutomaticSolver(FirstOrderSolver):
-    """Chooses its steps by sizes and counts alone, so that a run repeats exactly."""
+    """The solver of ``minimize(..., method="auto")``."""
 
     @override
-    def _iterates(self, point: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:
-        steps, over = self._gradient_steps(point, rule), point.oracle.over
-        if not (point.oracle.has_hessian and is_convex(over)):
-            return steps
-        return self._with_hessian(point, steps, rule)
-
-    def _with_hessian(
-        self, point: Sample, steps: Iterator[Iterate[Sample]], rule: StopRule
-    ) -> Iterator[Iterate[Sample]]:
-        """Try Newton's method when gradients have cost as much as a Hessian, then more rarely."""
-        size = min(point.x.size, SETTINGS.max_dense_size)
-        due, start = size + GRACE, point
-        if is_composite(point.oracle.over):
-            due = 0 if size <= AT_ONCE else size // 10
-        while True:
-            if rule.nit < due:
-                point = yield from _until(steps, _reached(rule, due), Pairs(maxlen=0))
-            if point is not start and not _holds_midpoint(point, start):
-                yield from steps
-            if (reached := (yield from hessian_steps(point, rule, self.tol))) is not point:
-                steps = self._gradient_steps(reached, rule)
-            due = 2 * rule.nit + size + GRACE
-
-    def _gradient_steps(self, point: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:
-        size, pairs = point.x.size, Pairs(maxlen=HANDED if point.x.size < HUGE else 0)
-        on_box = (blocks(point.oracle.over, point.x) == ALONE).all()
-        if not (on_box and _needs_pairs(point, rule.nit > 0)):
-            point = yield from self._cheap_steps(point, rule, pairs)
-        model = ManyPairs(point, self.tol, min(max(NUMBERS // (2 * size), FEWEST_PAIRS), MEMORY))
-        while pairs:
-            model.learn(*pairs.popleft())
-        yield from follow_model(model, Armijo(), point, rule)
+    def _iterates(self, point: Evaluation, rule: StopRule) -> Iterates:
+        if point.oracle.has_hessian and sets.is_convex(point.oracle.over):
+            return self._with_newton(point, rule)
+        return self._first_order(point, rule)
 
     @override
     def _advice(self, over: ConvexSet | None) -> str:
-        return VALLEY if is_convex(over) else super()._advice(over)
+        return VALLEY if sets.is_convex(over) else super()._advice(over)
 
-    def _cheap_steps(
-        self, start: Sample, rule: StopRule, pairs: Pairs
-    ) -> Generator[Iterate[Sample], None, Sample]:
-        """Yield steps until they fall behind, and return the last point."""
+    def _with_newton(self, start: Evaluation, rule: StopRule) -> Iterates:
+        """Try Newton's method when gradients have cost as much as a Hessian, then more rarely."""
+        point, steps = start, self._first_order(start, rule)
+        size = min(start.x.size, alm.SETTINGS.max_dense_size)
+        due = size + SETTINGS.steps_before_newton
+        if sets.is_composite(start.oracle.over):
+            due = 0 if size <= SETTINGS.immediate_newton_size else size // 10
+        while True:
+            if rule.nit < due:
+                point = yield from _until(steps, _has_reached(rule, due), Pairs(maxlen=0))
+            if point is not start and not _contains_midpoint(point, start):
+                yield from steps
+            reached = yield from newton_iterates(point, rule, self.tol)
+            if reached is not point:
+                steps = self._first_order(reached, rule)
+            due = 2 * rule.nit + size + SETTINGS.steps_before_newton
+
+    def _first_order(self, point: Evaluation, rule: StopRule) -> Iterates:
+        size = point.x.size
+        pairs = Pairs(maxlen=SETTINGS.inherited_pairs if size < SETTINGS.max_inheriting_size else 0)
+        on_box = (sets.coupled_groups(point.oracle.over, point.x) == sets.UNCOUPLED).all()
+        if not (on_box and _needs_lbfgs(point, restarted=rule.nit > 0)):
+            point = yield from self._cheap_steps(point, rule, pairs)
+        affordable = max(SETTINGS.max_stored_numbers // (2 * size), SETTINGS.min_memory)
+        model = ProjectedLBFGS(point, self.tol, min(affordable, lbfgs.SETTINGS.memory))
+        while pairs:
+            model.update(*pairs.popleft())
+        yield from quasi_newton_iterates(model, Armijo(), point, rule)
+
+    def _cheap_steps(self, start: Evaluation, rule: StopRule, pairs: Pairs) -> Phase:
+        """Take spectral or memoryless steps until they are too slow."""
         over, size, restarted = start.oracle.over, start.x.size, rule.nit > 0
-        if has_flat_faces(over):
-            most = min(max(size, FEWEST_STEPS), MOST_STEPS)
-            return (yield from self._one_pair(start, rule, most, pairs))
+        if sets.has_flat_faces(over):
+            fewest, most = SETTINGS.memoryless_steps
+            return (yield from self._memoryless(start, rule, min(max(size, fewest), most), pairs))
         steps = ProjectedGradientSolver(tol=self.tol)._iterates(start, rule)
-        if not is_convex(over):
+        if not sets.is_convex(over):
             yield from steps
-        point = yield from _until(steps, _crawls(rule, PACE if size <= LARGE else 10 * PACE), pairs)
-        if not _holds_midpoint(point, start):  # A user's set may not be convex after all.
+        window = SETTINGS.spectral_window * (1 if size <= SETTINGS.large_size else 10)
+        point = yield from _until(steps, _is_slow(rule, window), pairs)
+        if not _contains_midpoint(point, start):  # A user's set may not be convex after all.
             yield from steps
-        if over is None or offers_derivative(over) or _needs_pairs(start, restarted):
+        if over is None or sets.offers_derivative(over) or _needs_lbfgs(start, restarted):
             return point
-        most = min(size * size // ENTRIES, MOST_WITHOUT)
-        return (yield from self._one_pair(point, rule, most, pairs))
+        limit = size * size // SETTINGS.entries_per_memoryless_step
+        limit = min(limit, SETTINGS.max_steps_without_jacobian)
+        return (yield from self._memoryless(point, rule, limit, pairs))
 
-    def _one_pair(
-        self, start: Sample, rule: StopRule, most: int, pairs: Pairs
-    ) -> Generator[Iterate[Sample], None, Sample]:
-        steps = follow_model(OnePair(start, self.tol), Armijo(), start, rule)
-        return _until(steps, _reached(rule, most), pairs)
+    def _memoryless(self, start: Evaluation, rule: StopRule, limit: int, pairs: Pairs) -> Phase:
+        steps = quasi_newton_iterates(MemorylessBFGS(start, self.tol), Armijo(), start, rule)
+        return _until(steps, _has_reached(rule, limit), pairs)
 
 
-def _needs_pairs(point: Sample, restarted: bool) -> bool:
-    """Tell whether the pairs can span all of x, or the variables need scaling."""
-    if point.x.size < MEMORY or restarted:
+def _needs_lbfgs(point: Evaluation, restarted: bool) -> bool:
+    """Tell whether its pairs can span the space, the cheap steps have failed, or units differ."""
+    if point.x.size < lbfgs.SETTINGS.memory or restarted:
         return True
     return units_differ(np.abs(point.x).ravel(), np.abs(point.gradient).ravel())
 
 
-def _until(
-    steps: Iterator[Iterate[Sample]], done: Callable[[], bool], pairs: Pairs
-) -> Generator[Iterate[Sample], None, Sample]:
+def _until(steps: Iterates, is_over: Callable[[], bool], pairs: Pairs) -> Phase:
     while True:
-        yield (iterate := next(steps))
+        iterate = next(steps)
+        yield iterate
         point = iterate.point
-        assert isinstance(point, ArcPoint)
-        pairs.append((point.s, point.y, point.bend))
-        if done():
+        assert isinstance(point, TrialPoint)
+        pairs.append((point.s, point.y, point.sy))
+        if is_over():
             return point
 
 
-def _reached(rule: StopRule, iterations: int) -> Callable[[], bool]:
+def _has_reached(rule: StopRule, iterations: int) -> Callable[[], bool]:
     return lambda: rule.nit >= iterations
 
 
-def _crawls(rule: StopRule, pace: int) -> Callable[[], bool]:
-    """Return a test of whether the last 2·``pace`` steps have gained less than two digits."""
-    least = deque([math.inf], maxlen=2 * pace + 1)
+def _is_slow(rule: StopRule, window: int) -> Callable[[], bool]:
+    """Return a test of whether the last ``window`` steps have gained less than two digits."""
+    least = deque([math.inf], maxlen=window + 1)
 
     def test() -> bool:
         least.append(min(least[-1], rule.estimate.residual))
@@ -150,7 +172,7 @@ def _crawls(rule: StopRule, pace: int) -> Callable[[], bool]:
     return test
 
 
-def _holds_midpoint(point: Sample, other: Sample) -> bool:
-    middle = np.asarray((point.x + other.x) / 2)
-    miss = norm(point.oracle.project(middle, keep=True) - middle)
-    return miss <= CONVEX * max(norm(point.x - other.x), CONVEX * point.x_norm)
+def _contains_midpoint(point: Evaluation, other: Evaluation) -> bool:
+    middle, tol = np.asarray((point.x + other.x) / 2), SETTINGS.convexity_tol
+    distance = norm(point.oracle.project(middle, keep=True) - middle)
+    return distance <= tol * max(norm(point.x - other.x), tol * point.x_norm)

@@ -21,15 +21,15 @@ from spgm.core.driver import (
 from spgm.core.progress import Progress
 from spgm.protocols import Array, ConvexSet, Objective
 from spgm.result import Result, Status
-from spgm.sets.base import is_convex, relaxed
-from spgm.solvers.oracle import Oracle, Sample
+from spgm.sets.base import convex_relaxation, is_convex
+from spgm.solvers.oracle import Evaluation, Oracle
 from spgm.solvers.search_paths import Stall
 from spgm.solvers.termination.rule import Restart, StopRule
 
-# A well-conditioned problem takes fewer steps than this.
-CRAWL = 100
-# A step of this share of x breaks ties, and changes nothing else.
-NUDGE = 1e-12
+SLOW_RUN_ITERATIONS = 100
+"""A well-conditioned problem takes fewer iterations, so a longer run that fails gets advice."""
+TIE_BREAKING_STEP = 1e-12
+"""A relative step this short breaks ties in a projection, and changes nothing else."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ class FirstOrderSolver(ABC):
         return solve_with(self, Oracle(objective, over), x0, callback, progress)
 
     def _advice(self, over: ConvexSet | None) -> str:
-        """Return what to add to the message of a run that has crawled to its limit."""
+        """Return what to add to the message of a slow run that has reached its limit."""
         remedy = "use method='auto' or QuasiNewtonSolver, which learn the scales and the curvature"
         return (
-            "Gradient steps crawl where the variables differ in scale or the problem is ill "
+            "Gradient steps are slow where the variables differ in scale or the problem is ill "
             f"conditioned: {remedy if is_convex(over) else 'scale the variables alike'}."
         )
 
@@ -82,7 +82,7 @@ class FirstOrderSolver(ABC):
         """Refuse a set that the method does not suit."""
 
     @abstractmethod
-    def _iterates(self, start: Sample, rule: StopRule, /) -> Iterator[Iterate[Sample]]:
+    def _iterates(self, start: Evaluation, rule: StopRule, /) -> Iterator[Iterate[Evaluation]]:
         """Yield iterates without end, from a feasible start with finite value and gradient."""
 
 
@@ -97,8 +97,8 @@ def solve_with(
     controls = Controls(solver.max_iter, solver.time_limit, callback, progress)
     axes = labels.agreed({"x0": x0, "the objective": oracle.objective, "the set": oracle.over})
     result = run_solver(solver, oracle, validation.array("x0", x0), controls)
-    result = replace(result, labels=axes * (len(axes) == result.x.ndim))
-    if result.status in (Status.MAX_ITER, Status.TIME_LIMIT) and result.nit >= CRAWL:
+    result = replace(result, labels=axes if len(axes) == result.x.ndim else ())
+    if result.status in (Status.MAX_ITER, Status.TIME_LIMIT) and result.nit >= SLOW_RUN_ITERATIONS:
         result = replace(result, message=f"{result.message} {solver._advice(oracle.over)}".strip())
     return warn_unless_success(result)
 
@@ -107,9 +107,9 @@ def run_solver(solver: FirstOrderSolver, oracle: Oracle, x0: Array, controls: Co
     """Run a solver on checked input, under the caller's controls and without a warning."""
     solver._check_set(oracle.over)
     with np.errstate(all="ignore"):
-        start = Sample(oracle, oracle.project(_without_ties(oracle, x0)))
+        start = Evaluation(oracle, oracle.project(_break_ties(oracle, x0)))
     run = drive(
-        _checked_iterates(solver, start),
+        _iterates_with_restarts(solver, start),
         controls,
         oracle.counts,
         lambda sample: sample.x.copy(),
@@ -118,16 +118,19 @@ def run_solver(solver: FirstOrderSolver, oracle: Oracle, x0: Array, controls: Co
     return Result(x=run.final.point.x.copy(), **run.fields())
 
 
-def _without_ties(oracle: Oracle, x0: Array) -> Array:
-    """Return a copy of x0, nudged downhill where the order of its entries would pick the start."""
-    if (around := relaxed(oracle.over)) is not None:
-        point = Sample(oracle, around.project(x0))
+def _break_ties(oracle: Oracle, x0: Array) -> Array:
+    """Return a copy of x0, moved a little downhill if a tie would decide its projection."""
+    if (relaxation := convex_relaxation(oracle.over)) is not None:
+        point = Evaluation(oracle, relaxation.project(x0))
         if point.finite and point.gradient_norm:
-            return np.asarray(x0 - NUDGE * point.x_norm / point.gradient_norm * point.gradient)
+            step = TIE_BREAKING_STEP * point.x_norm / point.gradient_norm
+            return np.asarray(x0 - step * point.gradient)
     return x0.copy()
 
 
-def _checked_iterates(solver: FirstOrderSolver, start: Sample) -> Iterator[Iterate[Sample]]:
+def _iterates_with_restarts(
+    solver: FirstOrderSolver, start: Evaluation
+) -> Iterator[Iterate[Evaluation]]:
     if not start.finite:
         raise Halt(
             Status.NON_FINITE,
@@ -141,5 +144,5 @@ def _checked_iterates(solver: FirstOrderSolver, start: Sample) -> Iterator[Itera
             try:
                 yield from solver._iterates(rule.latest.point, rule)
             except Stall:
-                rule.reconsider()
+                rule.check_stall()
         yield rule.latest

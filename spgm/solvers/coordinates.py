@@ -1,92 +1,93 @@
-"""The points of a run as real vectors, and the scalings of them that the set allows."""
+"""The points of a run as real vectors, and the diagonal scalings of them that the set allows."""
 
 import math
 
 import numpy as np
 
 from spgm.core.driver import Halt
-from spgm.core.linalg import Operator, norm, real_view
-from spgm.core.tolerances import EPS
+from spgm.core.linalg import Operator, from_real, norm, to_real
+from spgm.core.tolerances import VALUE_ROUNDING
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.result import Status
-from spgm.sets.base import blocks, derivative
-from spgm.solvers.oracle import Sample
+from spgm.sets.base import coupled_groups, derivative
+from spgm.solvers.oracle import Evaluation
 from spgm.solvers.search_paths import NON_FINITE
 
 
 class Coordinates:
     """Real vectors for the points that are shaped like ``point``.
 
-    A projection is Euclidean, so entries that it mixes must be scaled alike. Every block of the set
-    counts as unmixed until it is seen to mix: a constraint may stay inactive, or be a user's box.
+    A projection is Euclidean, so entries that it couples must share one scale. A group of entries
+    counts as uncoupled until a projection shows otherwise: its constraint may stay inactive, or be
+    a user's box.
     """
 
-    def __init__(self, point: Sample) -> None:
-        self.oracle, self._shape = point.oracle, point.x.shape
-        self._dtype = np.result_type(point.x, point.gradient)
-        self._complex = self._dtype.kind == "c"
-        numbers = blocks(self.oracle.over, point.x).repeat(1 + self._complex)
-        kinds = range(numbers.max() + 1)
-        self._unmixed = [np.flatnonzero(numbers == kind) for kind in kinds]
-        self.mixed: list[Array] = []
-        """The indices of each block whose entries share one scale."""
-        self.is_one_block = False
-        """Whether all entries do."""
-        self._plain = not self._complex and len(self._shape) == 1
+    def __init__(self, point: Evaluation) -> None:
+        self.oracle = point.oracle
+        self._like = np.broadcast_to(np.result_type(point.x, point.gradient).type(), point.x.shape)
+        self._complex = self._like.dtype.kind == "c"
+        self._is_real_vector = not self._complex and point.x.ndim == 1
+        numbers = coupled_groups(self.oracle.over, point.x).repeat(2 if self._complex else 1)
+        self._uncoupled = [np.flatnonzero(numbers == group) for group in range(numbers.max() + 1)]
+        self.coupled: list[Array] = []
+        """The indices of each group whose entries must share one scale."""
+        self.all_coupled = False
+        """Whether one such group holds every entry."""
 
-    def flat(self, x: Array) -> Array:
+    def to_vector(self, x: Array) -> Array:
         """Return the real coordinates of a point or a gradient."""
-        if self._plain:
-            return x
-        return real_view(x.astype(self._dtype, copy=False)) if self._complex else x.ravel()
+        return x if self._is_real_vector else to_real(x, self._like)
 
-    def shaped(self, v: Array) -> Array:
+    def to_array(self, v: Array) -> Array:
         """Return the point that has these coordinates."""
-        if self._plain:
-            return v
-        return (v.view(self._dtype) if self._complex else v).reshape(self._shape)
+        return v if self._is_real_vector else from_real(v, self._like)
 
-    def sizes(self, v: Array) -> Array:
-        """Return the size of the entry that each coordinate belongs to."""
-        return np.abs(v.view(self._dtype)).repeat(2) if self._complex else np.abs(v)
+    def moduli(self, v: Array) -> Array:
+        """Return for each coordinate the modulus of the real or complex entry that it is in."""
+        return np.abs(v.view(self._like.dtype)).repeat(2) if self._complex else np.abs(v)
 
     def project(self, v: Array) -> Array:
         """Return the nearest point of the set, and leave v as it is."""
         if not math.isfinite(norm(v)):
             raise Halt(Status.NON_FINITE, NON_FINITE)
-        return self.flat(self.oracle.project(self.shaped(v), keep=True))
+        return self.to_vector(self.oracle.project(self.to_array(v), keep=True))
 
-    def derivative(self, v: Array, nearest: Array) -> Operator:
-        """Return the derivative of the projection at v, for a vector or for rows of them."""
-        if self.oracle.over is None:
+    def evaluate_projection(self, v: Array) -> Evaluation:
+        """Evaluate f at the nearest point of the set."""
+        return Evaluation(self.oracle, self.to_array(self.project(v)))
+
+    def jacobian(self, v: Array, nearest: Array) -> Operator:
+        """Return the Jacobian of the projection at v, for a vector or for rows of them."""
+        over = self.oracle.over
+        if over is None:
             return Face(np.ones(len(v), bool))
-        J = derivative(self.oracle.over, self.shaped(v), self.shaped(nearest), self.oracle.project)
+        J = derivative(over, self.to_array(v), self.to_array(nearest), self.oracle.project)
         if isinstance(J, Face) and not self._complex:
-            return J if len(self._shape) == 1 else Face(J.free.ravel(), J.normals)
+            return J if self._is_real_vector else Face(J.free.ravel(), J.normals)
+        return lambda V: self.to_vector(J(self.to_array(np.atleast_2d(V)))).reshape(V.shape)
 
-        def apply(V: Array) -> Array:
-            stack = np.ascontiguousarray(V).view(self._dtype).reshape(-1, *self._shape)
-            return self.flat(J(stack)).reshape(V.shape)
-
-        return apply
-
-    def allows(self, weights: Array, v: Array, nearest: Array) -> bool:
+    def check_scaling(self, weights: Array, v: Array, nearest: Array) -> bool:
         """Tell whether ``nearest`` is the projection of v in the norm with these weights too.
 
-        That is so if the weighted normal is a normal. Blocks where it is not join ``mixed``.
+        That is so if weights∘(v − nearest) is normal to the set. Groups where it is not become
+        `coupled`, and the caller must scale them anew.
         """
-        if not self._unmixed or not (normal := v - nearest).any():
+        if not self._uncoupled:
             return True
-        active = [i for i, block in enumerate(self._unmixed) if normal[block].any()]
-        # The second factor finds a mixing that equal weights, or very unequal ones, would hide.
-        for factor in (2 + np.cos(np.arange(len(v))), weights) if active else ():
-            push = np.zeros_like(v)
-            for block in (self._unmixed[i] for i in active):
-                push[block] = normal[block] * (factor[block] / factor[block].max())
-            moved = np.abs(self.project(nearest + push) - nearest) > 4 * EPS * np.abs(nearest)
-            if found := [i for i in active if moved[self._unmixed[i]].any()]:
-                self.mixed += [self._unmixed.pop(i) for i in reversed(found)]
-                self.is_one_block = len(self.mixed[0]) == len(v)
+        normal = v - nearest
+        active = [i for i, group in enumerate(self._uncoupled) if normal[group].any()]
+        if not active:
+            return True
+        # Irregular factors find a coupling that equal weights, or very unequal ones, would hide.
+        for factors in (2 + np.cos(np.arange(len(v))), weights):
+            scaled = np.zeros_like(v)
+            for group in (self._uncoupled[i] for i in active):
+                scaled[group] = normal[group] * (factors[group] / factors[group].max())
+            change = self.project(nearest + scaled) - nearest
+            moved = np.abs(change) > VALUE_ROUNDING * np.abs(nearest)
+            if found := [i for i in active if moved[self._uncoupled[i]].any()]:
+                self.coupled += [self._uncoupled.pop(i) for i in reversed(found)]
+                self.all_coupled = len(self.coupled[0]) == len(v)
                 return False
         return True

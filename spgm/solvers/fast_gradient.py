@@ -1,4 +1,9 @@
-"""Nesterov's fast gradient method: projected-gradient steps from extrapolated points."""
+"""Nesterov's (2004) fast gradient method: projected-gradient steps from extrapolated points.
+
+With the step τ ≤ 1/L, and q the ratio of the least curvature to L, the iteration is
+
+    x⁺ = π(z − τ∇f(z)),    α⁺² = (1 − α⁺)α² + qα⁺,    z⁺ = x⁺ + α(1 − α)/(α² + α⁺)·(x⁺ − x).
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,16 +16,16 @@ from spgm.core import validation
 from spgm.core.driver import Iterate
 from spgm.core.linalg import inner, norm
 from spgm.solvers.base import FirstOrderSolver
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import ArcPoint, ProjectionArc, natural_step
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.search_paths import ProjectionArc, TrialPoint, natural_step
 from spgm.solvers.termination.estimate import Estimator
 from spgm.solvers.termination.rule import StopRule
-from spgm.steps import GROWTH
+from spgm.steps import FLAT_STEP_GROWTH
 
-# The first α of the scheme, as in Gillis and Sharma.
-ALPHA = 0.1
-# A step that was found by backtracking recovers by this factor per iteration.
-RECOVERY = 1.1
+FIRST_ALPHA = 0.1
+"""The first α of the scheme, as in Gillis and Sharma (2018)."""
+STEP_RECOVERY = 1.1
+"""A step that was found by backtracking grows by this factor in each iteration."""
 
 
 @dataclass(frozen=True)
@@ -64,37 +69,37 @@ class FastGradientSolver(FirstOrderSolver):
             raise ValueError(f"convexity={self.convexity!r} needs lipschitz too")
 
     @override
-    def _iterates(self, start: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:
+    def _iterates(self, start: Evaluation, rule: StopRule) -> Iterator[Iterate[Evaluation]]:
         q = self.convexity / self.lipschitz if self.lipschitz else 0.0
         step = 1 / self.lipschitz if self.lipschitz else natural_step(start)
-        point = ahead = start
-        alpha, estimate = ALPHA, Estimator(start, self.tol)
+        point = extrapolated = start
+        alpha, estimate = FIRST_ALPHA, Estimator(start, self.tol)
         while True:
-            arc = ProjectionArc(ahead, estimate.stiffness)
+            arc = ProjectionArc(extrapolated, estimate.lipschitz)
             trial = arc.accept(arc(step) if self.lipschitz else _backtrack(arc, step))
-            stride = trial.x - point.x
-            yield rule.judge(trial, estimate(trial), arc.trials - 1, stride=norm(stride))
+            advance = trial.x - point.x
+            yield rule.assess(trial, estimate(trial), arc.trials - 1, move=norm(advance))
             if not self.lipschitz:
-                step = trial.step * (RECOVERY if trial.move.curvature else GROWTH)
+                step = trial.step * (STEP_RECOVERY if trial.move.curvature else FLAT_STEP_GROWTH)
 
-            point = ahead = trial
-            if self.restart and inner(trial.move.s, stride) <= 0:
+            point = extrapolated = trial
+            if self.restart and inner(trial.move.s, advance) <= 0:
                 alpha = 1.0
             alpha, beta = _momentum(alpha, q)
             if beta > 0:
-                ahead = Sample(trial.oracle, np.asarray(trial.x + beta * stride))
-                if not ahead.finite:  # The momentum has left the objective's domain.
-                    ahead, alpha = trial, 1.0
+                extrapolated = Evaluation(trial.oracle, np.asarray(trial.x + beta * advance))
+                if not extrapolated.finite:  # The momentum has left the objective's domain.
+                    extrapolated, alpha = trial, 1.0
 
 
 def _momentum(alpha: float, q: float) -> tuple[float, float]:
-    """Return the root α⁺ of α⁺² = (1 − α⁺)α² + qα⁺, and the weight of the last stride."""
+    """Return the root α⁺ of α⁺² = (1 − α⁺)α² + qα⁺, and the weight of x⁺ − x."""
     half = (q - alpha**2) / 2
     following = half + math.hypot(half, alpha)
     return following, alpha * (1 - alpha) / (alpha**2 + following)
 
 
-def _backtrack(arc: ProjectionArc, step: float) -> ArcPoint:
+def _backtrack(arc: ProjectionArc, step: float) -> TrialPoint:
     """Halve τ until f(x + s) ≤ f(x) + ⟨∇f(x), s⟩ + ‖s‖²/2τ, as it would be for τ ≤ 1/L."""
     while True:
         trial = arc(step)

@@ -1,15 +1,21 @@
-"""Newton's method for an objective that knows its Hessian. The engine solves each model."""
+"""Newton's method over a convex set, for an objective that has products with its Hessian.
+
+The augmented Lagrangian method minimises each second-order model over the set, and Armijo's search
+follows the feasible direction to that point. If f is quadratic, the duality gap of the model
+certifies the answer.
+"""
 
 import math
 from collections.abc import Generator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
 
 from spgm.core.driver import Counts, Halt, Iterate
-from spgm.core.linalg import inner, irregular, norm, shifted
-from spgm.core.tolerances import TINY
+from spgm.core.linalg import from_real, inner, irregular, shifted, to_real
+from spgm.core.tolerances import ROUNDING_LEVEL, TINY
 from spgm.numerics.affine_map import real_parametrisation
 from spgm.numerics.alm.certificate import InfeasibleError, Solution, certify
 from spgm.numerics.alm.iteration import alm_steps
@@ -20,75 +26,88 @@ from spgm.objectives.quadratic import Quadratic
 from spgm.protocols import Array
 from spgm.searches import Armijo
 from spgm.sets.alm_constraints import as_constraints
-from spgm.sets.base import bounds, is_builtin, is_composite, pieces
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import NOISE, Chord
+from spgm.sets.base import bounds, constraint_blocks, is_builtin, is_composite
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.search_paths import FeasibleDirection
 from spgm.solvers.termination.acceptance import SINGULAR
 from spgm.solvers.termination.estimate import Estimate
 from spgm.solvers.termination.rule import StopRule
 
-# These are their own models, and never fall below the given value. A subclass may be neither.
-QUADRATICS = {LeastSquares: 0.0, ProcrustesObjective: 0.0, Quadratic: -math.inf}
-# A Hessian with a unit diagonal counts as convex if no eigenvalue is below minus this.
-CONVEX = 1e-12
-# A singular model whose least point is so many times farther than a gradient step may have none.
-FAR = 1e8
-# Newton's method ends within so many steps where it suits f.
-STEPS = 20
-# A model without a matrix may take so many products for each iteration so far, or so many in all.
-PRODUCTS_PER_ITERATION, PRODUCTS = 4, 2000
+
+class NewtonSettings(NamedTuple):
+    """The tuning of Newton's method."""
+
+    max_steps: int = 20
+    """Where the method suits f, it converges within this many steps."""
+    convexity_tol: float = 1e-12
+    """A Hessian scaled to a unit diagonal counts as PSD if no eigenvalue is below minus this."""
+    unbounded_distance: float = 1e8
+    """A singular model may be unbounded if its minimiser is this many gradient steps away."""
+    products_per_iteration: int = 4
+    """A model too large for a matrix may take this many products for each iteration so far."""
+    min_product_budget: int = 2000
+    """It may always take this many."""
 
 
-def hessian_steps(
-    point: Sample, rule: StopRule, tol: float
-) -> Generator[Iterate[Sample], None, Sample]:
+SETTINGS = NewtonSettings()
+
+QUADRATIC_LOWER_BOUNDS = {LeastSquares: 0.0, ProcrustesObjective: 0.0, Quadratic: -math.inf}
+"""The objectives that are their own models. A subclass of one need not be."""
+
+
+def newton_iterates(
+    point: Evaluation, rule: StopRule, tol: float
+) -> Generator[Iterate[Evaluation], None, Evaluation]:
     """Yield iterates for as long as the models are convex and get solved; return the last point."""
-    for _ in range(STEPS):
-        q = _Expansion(point)
+    for _ in range(SETTINGS.max_steps):
+        q = _TaylorModel(point)
         if not q.may_be_convex():
             break
-        found, proof = yield from _minimise(q, rule)
-        if found is None or q.may_be_unbounded(found.x):
+        solution, certificate = yield from _minimise(q, rule)
+        if solution is None or q.may_be_unbounded(solution.x):
             break
-        end = _feasible(point, q.space.forward(found.x), proof is not None)
-        if proof and q.is_the_problem():
-            last = Sample(point.oracle, end)
-            if last.fun <= found.fun + found.error + NOISE * q.term_size(found.x):
-                error = q.error(found)
-                yield Iterate(
-                    last, last.fun, error, 1.0, proof if error <= max(tol, NOISE) else SINGULAR
-                )
+        end = _make_feasible(point, q.space.forward(solution.x), solved=certificate is not None)
+        if certificate and q.is_the_problem():
+            last = Evaluation(point.oracle, end)
+            if last.fun <= solution.fun + solution.error + ROUNDING_LEVEL * q.term_size(solution.x):
+                error = q.relative_error(solution)
+                termination = certificate if error <= max(tol, ROUNDING_LEVEL) else SINGULAR
+                yield Iterate(last, last.fun, error, 1.0, termination)
         size = q.scaled_norm(q.centre)
         slope = max(-inner(point.gradient, end - point.x), 0.0)
-        if not (proof or slope):
+        if not (certificate or slope):
             break
-        chord = Chord(point, end, slope, size * size)
-        point = trial = chord.accept(Armijo().start().search(chord, 1.0))
+        direction = FeasibleDirection(point, end, slope, size * size)
+        point = trial = direction.accept(Armijo().start().search(direction, 1.0))
         error = q.scaled_norm(q.space.adjoint(trial.s)) / (size + TINY) / trial.step
-        yield rule.judge(trial, Estimate(error, error, True, error <= NOISE), chord.trials - 1)
-        if not proof:
+        estimate = Estimate(error, error, confirmed=True, at_rounding=error <= ROUNDING_LEVEL)
+        yield rule.assess(trial, estimate, direction.trials - 1)
+        if not certificate:
             break
     return point
 
 
-class _Expansion(ConvexQuadratic):
-    """The Taylor model at a point, less its value there; or f itself, if that is quadratic."""
+class _TaylorModel(ConvexQuadratic):
+    """The second-order model at a point, less its value there; or f itself if that is quadratic."""
 
-    def __init__(self, point: Sample) -> None:
-        self.point, self.products, kind = point, 0, type(point.oracle.objective)
+    def __init__(self, point: Evaluation) -> None:
+        self.point, self.products = point, 0
         self.like = np.zeros(point.x.shape, np.result_type(point.x, point.gradient))
         self.space = real_parametrisation(self.like)
-        self.centre, self._slope = map(self.space.adjoint, (point.x, point.gradient))
-        self.size, self.is_exact = len(self.centre), kind in QUADRATICS
-        self.lower_bound = QUADRATICS.get(kind, -math.inf)
+        self.centre, self._gradient = map(self.space.adjoint, (point.x, point.gradient))
+        self.size = len(self.centre)
+        kind = type(point.oracle.objective)
+        self.is_exact = kind in QUADRATIC_LOWER_BOUNDS
+        self.lower_bound = QUADRATIC_LOWER_BOUNDS.get(kind, -math.inf)
 
     @override
     def evaluate(self, x: Array) -> tuple[float, Array]:
         if self.is_exact:  # Residuals keep the digits that the Hessian of a sum of squares loses.
-            there = Sample(self.point.oracle, self.space.forward(x.copy()))
+            there = Evaluation(self.point.oracle, self.space.forward(x.copy()))
             return there.fun, self.space.adjoint(there.gradient) if there.finite else x * math.nan
-        change = self.product(d := x - self.centre)
-        return inner(d, self._slope + change / 2), self._slope + change
+        d = x - self.centre
+        Hd = self.product(d)
+        return inner(d, self._gradient + Hd / 2), self._gradient + Hd
 
     @override
     def product(self, V: Array) -> Array:
@@ -101,73 +120,78 @@ class _Expansion(ConvexQuadratic):
         return np.asarray((H + H.T) / 2)
 
     def may_be_convex(self) -> bool:
-        """Tell whether H is PSD and not zero. If it is too large to factorise, suppose so."""
+        """Tell whether H is PSD and not zero. If it is too large to factorise, suppose it PSD."""
         if not self.is_dense:
             return bool(self._product(irregular(self.size)).any())
         if not (self.matrix.any() and np.isfinite(self.matrix).all()):
             return False
         root = np.sqrt(self.diagonal)
-        return cholesky_solver(shifted(self.matrix / root / root[:, None], CONVEX)) is not None
+        scaled = shifted(self.matrix / root / root[:, None], SETTINGS.convexity_tol)
+        return cholesky_solver(scaled) is not None
 
     def may_be_unbounded(self, x: Array) -> bool:
         """Tell whether x has run so far along a flat direction that rounding hides the slope."""
         if self.lower_bound == 0 or self.inverse is not None:
             return False
         start = np.zeros(self.size) if self.is_exact else self.centre
-        pull = norm(self.evaluate(start)[1] / np.sqrt(self.diagonal))
-        return bool(pull) and self.scaled_norm(x) > FAR * (pull + self.scaled_norm(start))
+        gradient_step = self.dual_norm(self.evaluate(start)[1])
+        far = SETTINGS.unbounded_distance * (gradient_step + self.scaled_norm(start))
+        return gradient_step != 0 and self.scaled_norm(x) > far
 
     def is_the_problem(self) -> bool:
-        """Tell whether the engine's proof holds for f, and for sets that are surely convex."""
+        """Tell whether the model is f, and both f and the set are known to be convex."""
         over = self.point.oracle.over
-        known = over is None or is_composite(over)
-        if over is not None and not known:
-            known = all(is_builtin(member) for member, _ in pieces(over, self.like))
-        return known and self.is_exact and (self.lower_bound == 0 or self.is_dense)
+        convex_set = (
+            over is None
+            or is_composite(over)
+            or all(is_builtin(block.member) for block in constraint_blocks(over, self.like))
+        )
+        return convex_set and self.is_exact and (self.lower_bound == 0 or self.is_dense)
 
-    def error(self, found: Solution) -> float:
+    def relative_error(self, solution: Solution) -> float:
         """Estimate the relative error of x, which is infinite if the minimum is singular."""
         if self.inverse is None:
             return math.inf
-        way = self.scaled_norm(self.inverse(found.step.point.dual_residual))
-        return max(way and way / max(self.scaled_norm(found.x), TINY), found.infeasibility)
+        step = self.scaled_norm(self.inverse(solution.step.point.dual_residual))
+        return max(step / max(self.scaled_norm(solution.x), TINY), solution.infeasibility)
 
     def _product(self, v: Array) -> Array:
         self.products += 1
-        return self.space.adjoint(
-            self.point.oracle.hessian_product(self.point, self.space.forward(v))
-        )
+        Hv = self.point.oracle.hessian_product(self.point, self.space.forward(v))
+        return self.space.adjoint(Hv)
 
 
 def _minimise(
-    q: _Expansion, rule: StopRule
-) -> Generator[Iterate[Sample], None, tuple[Solution | None, str | None]]:
-    """Return the model's least point with a proof, or else the best that was found.
+    q: _TaylorModel, rule: StopRule
+) -> Generator[Iterate[Evaluation], None, tuple[Solution | None, str | None]]:
+    """Return the model's minimiser and its termination message, or else the best point and None.
 
-    Each round is an iteration that stays at the feasible centre, so that the run's limits hold.
+    Each outer iteration repeats the run's latest iterate, so that the run's limits are enforced.
     """
     oracle, counts, best = q.point.oracle, Counts(), None
-    parts = [] if oracle.over is None else pieces(oracle.over, q.like, q.space)
-    steps = alm_steps(q, as_constraints(parts, q.diagonal), q.centre, counts)
-    budget = max(PRODUCTS_PER_ITERATION * rule.nit, PRODUCTS) if not q.is_dense else math.inf
+    blocks = [] if oracle.over is None else constraint_blocks(oracle.over, q.like, q.space)
+    steps = alm_steps(q, as_constraints(blocks, q.diagonal), q.centre, counts)
+    budget = max(SETTINGS.products_per_iteration * rule.nit, SETTINGS.min_product_budget)
     try:
         for iterate in certify(steps, 0.0):
-            oracle.counts.nproj, counts.nproj = oracle.counts.nproj + counts.nproj, 0
+            oracle.counts.nproj += counts.nproj
+            counts.nproj = 0
             if iterate.termination:
                 return iterate.point, iterate.termination
-            best = iterate if best is None or iterate.optimality < best.optimality else best
-            if q.products > budget:
+            if best is None or iterate.optimality < best.optimality:
+                best = iterate
+            if not q.is_dense and q.products > budget:
                 break
             if iterate.point.step.ends_subproblem or not q.is_dense:
                 yield rule.latest._replace(step=math.nan)
     except (Halt, InfeasibleError):
         pass
-    return best and best.point, None
+    return None if best is None else best.point, None
 
 
-def _feasible(point: Sample, x: Array, solved: bool) -> Array:
-    """Return a point of the set near x. The engine is as exact as an iterative projection."""
-    if not (solved and is_composite(point.oracle.over)):
-        return point.oracle.project(x.copy())
-    space = real_parametrisation(x)
-    return space.forward(space.adjoint(x).clip(*bounds(point.oracle.over, x)))
+def _make_feasible(point: Evaluation, x: Array, solved: bool) -> Array:
+    """Return a point of the set near x. A solved model is as exact as an iterative projection."""
+    over = point.oracle.over
+    if solved and is_composite(over):
+        return from_real(to_real(x, x).clip(*bounds(over, x)), x)
+    return point.oracle.project(x.copy())

@@ -1,4 +1,4 @@
-"""A solver's only door to the user's objective and set: it counts, checks and copies."""
+"""The oracle, through which a solver calls the user's code. It counts, checks and copies."""
 
 import math
 
@@ -20,9 +20,9 @@ class Oracle:
             validation.has_methods("the set", over, "project")
         self.objective, self.over = objective, over
         self.counts = Counts()
-        self._both = getattr(objective, "value_and_gradient", None)
+        self._value_and_gradient = getattr(objective, "value_and_gradient", None)
         # A built-in set promises a new array, so that its results need no copy.
-        self._fresh = is_builtin(over)
+        self._returns_new_array = is_builtin(over)
 
     def project(self, x: Array, keep: bool = False) -> Array:
         """Return the projection of x. Unless told to ``keep`` x, the set may overwrite it."""
@@ -30,43 +30,44 @@ class Oracle:
         if self.over is None:
             return x
         self.counts.nproj += 1
-        if self._fresh:
+        if self._returns_new_array:
             return self.over.project(x)
-        nearest = self.over.project(x := x.copy() if keep else x)
-        return nearest if nearest is x else _own("the projection", nearest, x)
+        x = x.copy() if keep else x
+        nearest = self.over.project(x)
+        return nearest if nearest is x else _checked_copy("the projection", nearest, x)
 
     def evaluate(self, x: Array) -> tuple[float, Array | None]:
         """Return f(x), and the gradient too if the objective computes both at once."""
         self.counts.nfev += 1
-        if self._both is None:
-            return _real(self.objective.value(x)), None
+        if self._value_and_gradient is None:
+            return _real_value(self.objective.value(x)), None
         self.counts.njev += 1
-        value, gradient = self._both(x)
-        fun = _real(value)
-        return fun, _own("the gradient", gradient, x) if math.isfinite(fun) else None
+        value, gradient = self._value_and_gradient(x)
+        fun = _real_value(value)
+        return fun, _checked_copy("the gradient", gradient, x) if math.isfinite(fun) else None
 
-    def gradient(self, point: "Sample") -> Array:
+    def gradient(self, point: "Evaluation") -> Array:
         """Return ∇f at a point whose value is known."""
         self.counts.njev += 1
-        return _own("the gradient", self.objective.gradient(point.x), point.x)
+        return _checked_copy("the gradient", self.objective.gradient(point.x), point.x)
 
     @property
     def has_hessian(self) -> bool:
         """Whether the objective has a ``hessian_product``."""
         return callable(getattr(self.objective, "hessian_product", None))
 
-    def hessian_product(self, point: "Sample", v: Array) -> Array:
+    def hessian_product(self, point: "Evaluation", v: Array) -> Array:
         """Return ∇²f·v, which counts as a gradient."""
         self.counts.njev += 1
         product = self.objective.hessian_product(point.x, v.copy())  # type: ignore[attr-defined]
-        return _own("the Hessian product", product, v)
+        return _checked_copy("the Hessian product", product, v)
 
-    def gradient_errors(self, point: "Sample") -> tuple[Array, Array] | None:
+    def gradient_errors(self, point: "Evaluation") -> tuple[Array, Array] | None:
         """Return each entry's likely error and how far it could move x, or None if it is exact."""
         return None
 
 
-class Sample:
+class Evaluation:
     """A point with its value. Its gradient is computed when first asked for."""
 
     _gradient_norm: float | None = None
@@ -102,7 +103,7 @@ class Sample:
         return math.isfinite(self.fun) and math.isfinite(self.gradient_norm)
 
 
-def _real(value: object) -> float:
+def _real_value(value: object) -> float:
     if isinstance(value, float):
         return float(value)
     values = validation.array("the objective's value", value, finite=False)
@@ -115,7 +116,7 @@ def _real(value: object) -> float:
     return fun.real
 
 
-def _own(name: str, value: object, x: Array) -> Array:
+def _checked_copy(name: str, value: object, x: Array) -> Array:
     """Copy an array that the user's code returned, since that code may reuse its buffer."""
     if not (type(value) is np.ndarray and value.dtype == x.dtype):
         value = validation.array(name, value, finite=False)

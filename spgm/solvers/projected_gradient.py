@@ -1,4 +1,8 @@
-"""The projected-gradient iteration, x ← π(x − τ∇f(x))."""
+"""The projected-gradient iteration, x ← π(x − τ∇f(x)).
+
+With a spectral step size τ and a nonmonotone line search, this is the spectral projected gradient
+method of Birgin, Martínez and Raydan (2000), in the variant SPG1 that searches the projection arc.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,7 +14,7 @@ from spgm.core.driver import Iterate
 from spgm.protocols import LineSearch, StepSizePolicy
 from spgm.searches import ZhangHager
 from spgm.solvers.base import FirstOrderSolver
-from spgm.solvers.oracle import Sample
+from spgm.solvers.oracle import Evaluation
 from spgm.solvers.search_paths import ProjectionArc, natural_step
 from spgm.solvers.termination.estimate import Estimator
 from spgm.solvers.termination.rule import StopRule
@@ -33,7 +37,7 @@ class ProjectedGradientSolver(FirstOrderSolver):
         Also stop at a step this short, in the units of x. That proves nothing, so it is off
         by default.
     max_iter, time_limit
-        Give up after so many iterations or seconds.
+        The limits on the iterations and on the seconds of a run.
 
     Examples
     --------
@@ -54,14 +58,14 @@ class ProjectedGradientSolver(FirstOrderSolver):
         validation.has_methods("line_search", self.line_search, "start")
 
     @override
-    def _iterates(self, start: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:
+    def _iterates(self, start: Evaluation, rule: StopRule) -> Iterator[Iterate[Evaluation]]:
         steps, search = self.step_size.start(), self.line_search.start()
         point, step = start, steps.first(natural_step(start))
         estimate = Estimator(start, self.tol)
         while True:
             if not step > 0:
                 raise ValueError(f"step_size proposed the step {step!r}, which is not positive")
-            arc = ProjectionArc(point, estimate.stiffness)
+            arc = ProjectionArc(point, estimate.lipschitz)
             trial = arc.accept(search.search(arc, step))
-            yield rule.judge(trial, estimate(trial), rejections=arc.trials - 1)
+            yield rule.assess(trial, estimate(trial), rejections=arc.trials - 1)
             point, step = trial, steps.after(trial.move)

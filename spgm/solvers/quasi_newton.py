@@ -1,4 +1,4 @@
-"""Limited-memory BFGS steps over any convex set."""
+"""The solver that takes projected L-BFGS steps. `spgm.solvers.lbfgs` describes the method."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,20 +11,18 @@ from spgm.protocols import ConvexSet, LineSearch
 from spgm.searches import Armijo
 from spgm.sets.base import is_convex
 from spgm.solvers.base import FirstOrderSolver
-from spgm.solvers.lbfgs.iteration import follow_model
-from spgm.solvers.lbfgs.projected import ManyPairs
-from spgm.solvers.oracle import Sample
+from spgm.solvers.lbfgs.iteration import quasi_newton_iterates
+from spgm.solvers.lbfgs.projected import ProjectedLBFGS
+from spgm.solvers.lbfgs.settings import SETTINGS
+from spgm.solvers.oracle import Evaluation
 from spgm.solvers.termination.rule import StopRule
 
-# With 30 pairs, problems on a box took a sixth fewer evaluations than with 10.
-MEMORY = 30
-
-VALLEY = "If f still falls, x may be in a long, bent valley, or on its way to infinity."
+VALLEY = "If f still falls, x may be in a long, curved valley, or on its way to infinity."
 
 
 @dataclass(frozen=True)
 class QuasiNewtonSolver(FirstOrderSolver):
-    """Minimise a smooth function over a convex set, with a model of its curvature.
+    """Minimise a smooth function over a convex set, by projected L-BFGS.
 
     Each iteration minimises the model over the set, and searches the segment to that point. Only
     feasible points are evaluated, and the variables may each have their own unit. The set needs
@@ -35,7 +33,7 @@ class QuasiNewtonSolver(FirstOrderSolver):
     line_search
         Shortens the step until the objective falls enough. Its first step size is 1.
     memory
-        The model is built from so many steps. It holds twice as many arrays like x.
+        The number of steps from which the model is built. It holds twice as many arrays like x.
     tol, xtol, max_iter, time_limit
         As for `ProjectedGradientSolver`.
 
@@ -48,7 +46,7 @@ class QuasiNewtonSolver(FirstOrderSolver):
     """
 
     line_search: LineSearch = field(default_factory=Armijo)
-    memory: int = MEMORY
+    memory: int = SETTINGS.memory
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,6 +66,6 @@ class QuasiNewtonSolver(FirstOrderSolver):
         return VALLEY
 
     @override
-    def _iterates(self, start: Sample, rule: StopRule) -> Iterator[Iterate[Sample]]:
-        model = ManyPairs(start, self.tol, int(self.memory))
-        return follow_model(model, self.line_search, start, rule)
+    def _iterates(self, start: Evaluation, rule: StopRule) -> Iterator[Iterate[Evaluation]]:
+        model = ProjectedLBFGS(start, self.tol, int(self.memory))
+        return quasi_newton_iterates(model, self.line_search, start, rule)

@@ -1,4 +1,4 @@
-"""The paths that line searches explore, and the decrease test on them."""
+"""The paths that line searches explore, and the test of sufficient decrease on them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,15 +9,10 @@ from typing_extensions import override
 
 from spgm.core.driver import Halt
 from spgm.core.linalg import inner, norm
-from spgm.core.tolerances import EPS, TINY
+from spgm.core.tolerances import EPS, ROUNDING_LEVEL, TINY, VALUE_ROUNDING
 from spgm.protocols import Array, Move
 from spgm.result import Status
-from spgm.solvers.oracle import Sample
-
-# Every computed value is off by a few units in its last place.
-ULPS = 4 * EPS
-# One that comes from cancelling terms is off by up to this share of the largest term.
-NOISE = 100 * EPS
+from spgm.solvers.oracle import Evaluation
 
 NON_FINITE = (
     "The objective or its gradient is NaN or infinite at the next point. The problem may be "
@@ -29,36 +24,36 @@ class Stall(Exception):
     """Raised inside a solver when no step lowers f. The stop rule finds out why."""
 
 
-class Path(ABC):
+class SearchPath(ABC):
     """A curve of feasible points from ``origin``. It ends the run when a search along it fails."""
 
-    largest_term: float
+    term_size: float
     """The size of the terms that f is computed from, as far as it is known."""
     slope: float | None = None
     """On a straight path, a lower bound on −⟨∇f(x), s⟩ per unit of step size."""
 
-    def __init__(self, origin: Sample) -> None:
+    def __init__(self, origin: Evaluation) -> None:
         self.origin, self.fun = origin, origin.fun
         self.trials = 0
         self._last_was_finite = True
 
-    def __call__(self, step: float) -> "ArcPoint":
+    def __call__(self, step: float) -> "TrialPoint":
         if not step >= 0:
             raise ValueError(f"a step size must be a positive number, not {step!r}")
         if step == math.inf:  # Shrinking it would never end.
             raise Halt(Status.NON_FINITE, NON_FINITE)
-        if self.trials and self._is_lost(step):
+        if self.trials and self._is_below_rounding(step):
             if self._last_was_finite:
                 raise Stall
             raise Halt(Status.NON_FINITE, NON_FINITE)
         self.trials += 1
-        trial = ArcPoint(self, step, self._point(step))
+        trial = TrialPoint(self, step, self._point(step))
         self._last_was_finite = math.isfinite(trial.fun)
         return trial
 
-    def accept(self, trial: object) -> "ArcPoint":
+    def accept(self, trial: object) -> "TrialPoint":
         """Return the point that was chosen, or halt the run if it cannot go on from there."""
-        if not isinstance(trial, ArcPoint):
+        if not isinstance(trial, TrialPoint):
             raise TypeError(f"line_search must return a point of its arc, not {trial!r}")
         if not trial.finite:
             raise Halt(Status.NON_FINITE, NON_FINITE)
@@ -69,19 +64,19 @@ class Path(ABC):
         """Return the point at this step size, or NaN if it overflows."""
 
     @abstractmethod
-    def _is_lost(self, step: float) -> bool:
-        """Tell whether a step this short is lost in the rounding of x."""
+    def _is_below_rounding(self, step: float) -> bool:
+        """Tell whether a step this short is below the rounding of x."""
 
 
-class ProjectionArc(Path):
+class ProjectionArc(SearchPath):
     """The curve τ ↦ π(x − τ∇f(x)).
 
-    ``stiffness`` is the latest estimate of the gradient's Lipschitz constant, or zero.
+    ``lipschitz`` is the latest estimate of the gradient's Lipschitz constant, or zero.
     """
 
-    def __init__(self, origin: Sample, stiffness: float = 0.0) -> None:
+    def __init__(self, origin: Evaluation, lipschitz: float = 0.0) -> None:
         super().__init__(origin)
-        self.largest_term = origin.x_norm * (origin.gradient_norm + origin.x_norm * stiffness)
+        self.term_size = origin.x_norm * (origin.gradient_norm + origin.x_norm * lipschitz)
 
     @override
     def _point(self, step: float) -> Array:
@@ -92,24 +87,24 @@ class ProjectionArc(Path):
         return np.full_like(x, math.nan)
 
     @override
-    def _is_lost(self, step: float) -> bool:
+    def _is_below_rounding(self, step: float) -> bool:
         return step * self.origin.gradient_norm <= EPS * self.origin.x_norm + TINY
 
 
-class Chord(Path):
-    """The segment to a feasible point ``end``, at the step size 1, and its projected extension."""
+class FeasibleDirection(SearchPath):
+    """The path t ↦ π(x + t(``end`` − x)), which is straight up to the feasible point ``end``."""
 
     slope: float
 
-    def __init__(self, origin: Sample, end: Array, slope: float, largest_term: float) -> None:
+    def __init__(self, origin: Evaluation, end: Array, slope: float, term_size: float) -> None:
         super().__init__(origin)
-        self.end, self.slope, self.largest_term = end, slope, largest_term
+        self.end, self.slope, self.term_size = end, slope, term_size
 
-    def beyond(self, trial: "ArcPoint", step: float) -> "ArcPoint | None":
-        """Return the point at a longer step, unless the set turns the chord back before it."""
+    def extrapolate(self, trial: "TrialPoint", step: float) -> "TrialPoint | None":
+        """Return the point at a longer step, unless the projection undoes most of the gain."""
         x = self._point(step)
-        onward = -inner(self.origin.gradient, x - trial.x)
-        return ArcPoint(self, step, x) if onward > self.slope * (step - trial.step) / 4 else None
+        gain = -inner(self.origin.gradient, x - trial.x)
+        return TrialPoint(self, step, x) if gain > self.slope * (step - trial.step) / 4 else None
 
     @override
     def _point(self, step: float) -> Array:
@@ -120,23 +115,24 @@ class Chord(Path):
         return self.origin.oracle.project(x) if math.isfinite(norm(x)) else x
 
     @override
-    def _is_lost(self, step: float) -> bool:
+    def _is_below_rounding(self, step: float) -> bool:
         x = self.origin.x
         return step < EPS * EPS or not (step * np.abs(self.end - x) > EPS * np.abs(x)).any()
 
 
-class ArcPoint(Sample):
+class TrialPoint(Evaluation):
     """The point of a path at one step size."""
 
     _y: Array | None = None
-    _bend: float | None = None
+    _sy: float | None = None
 
-    def __init__(self, path: Path, step: float, x: Array) -> None:
+    def __init__(self, path: SearchPath, step: float, x: Array) -> None:
         origin = path.origin
         super().__init__(origin.oracle, x)
         # Keep the origin's parts, not the origin: a chain of points would never be freed.
         self._origin_gradient, self._slope = origin.gradient, path.slope
-        self.step, self.s, self._largest_term = step, x - origin.x, path.largest_term
+        self.step, self.s = step, x - origin.x
+        self._term_size = path.term_size
 
     @property
     def y(self) -> Array:
@@ -146,18 +142,18 @@ class ArcPoint(Sample):
         return self._y
 
     @property
-    def bend(self) -> float:
+    def sy(self) -> float:
         """⟨s, y⟩."""
-        if self._bend is None:
-            self._bend = inner(self.s, self.y)
-        return self._bend
+        if self._sy is None:
+            self._sy = inner(self.s, self.y)
+        return self._sy
 
     @cached_property
     def move(self) -> Move:
         """The step from the origin to this point."""
         s, y = self.s, self.y
         s_norm, y_norm = norm(s), norm(y)
-        curvature = abs(self.bend) / s_norm / s_norm if s_norm else 0.0
+        curvature = abs(self.sy) / s_norm / s_norm if s_norm else 0.0
         curvature = curvature if curvature < math.inf else 0.0
         return Move(self.step, s, y, s_norm, y_norm, curvature)
 
@@ -166,22 +162,24 @@ class ArcPoint(Sample):
         if not math.isfinite(self.fun):
             return False
         excess = self.fun - reference - sigma * inner(self._origin_gradient, self.s)
-        # A model's step has a natural length, so a value that only rounding lowers does not pass.
-        shown = self._slope is None or self.fun < reference - ULPS * abs(reference)
-        if excess <= ULPS * abs(reference) and shown:
+        # Along a quasi-Newton direction, a decrease that may be rounding does not pass.
+        significant = self._slope is None or self.fun < reference - VALUE_ROUNDING * abs(reference)
+        if excess <= VALUE_ROUNDING * abs(reference) and significant:
             return self.finite
         # Near a minimum, rounding hides the decrease of f long before it hides that of ∇f. There
-        # the gradients decide: by the trapezoid rule f changes by ⟨∇f, s⟩ + ½⟨y, s⟩, and a
+        # the gradients decide. By the trapezoid rule f changes by ⟨∇f, s⟩ + ½⟨y, s⟩, and a
         # projection gives ⟨∇f, s⟩ ≤ −‖s‖²/τ.
-        if not (excess <= NOISE * (abs(reference) + self._largest_term) < math.inf and self.finite):
+        if not (
+            excess <= ROUNDING_LEVEL * (abs(reference) + self._term_size) < math.inf and self.finite
+        ):
             return False
         if self._slope is None:
             return self.step * self.move.curvature <= 2 * (1 - sigma)
-        return abs(self.bend) <= 2 * (1 - sigma) * self._slope * self.step
+        return abs(self.sy) <= 2 * (1 - sigma) * self._slope * self.step
 
 
-def natural_step(start: Sample) -> float:
-    """Return a step that moves x by its own size or, from zero, that would use up f."""
+def natural_step(start: Evaluation) -> float:
+    """Return a step size that moves x by its own norm or, from zero, lowers the model by |f|."""
     slope = start.gradient_norm or 1.0
     candidates = (start.x_norm / slope, abs(start.fun) / slope / slope, 1 / slope)
     return next((step for step in candidates if 0 < step < math.inf), 1.0)

@@ -74,7 +74,7 @@ def test_donors_at_very_different_levels_get_clarabels_weights(seed):
     assert_allclose(result.x, w.value, atol=1e-4)
 
 
-def test_an_intersection_is_given_to_the_engine_in_pieces():
+def test_an_intersection_is_given_to_the_alm_block_by_block():
     rng = np.random.default_rng(2)
     A = conditioned(rng, 24, 48, 1e3)
     B, over = right_side(rng, A, "noisy"), (spgm.DensityMatrices(24), spgm.NonNegative())

@@ -20,7 +20,7 @@ from spgm.problems.constrained.entries import Entries
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.alm_constraints import as_constraints, in_common_type
 from spgm.sets.ball import L2Ball
-from spgm.sets.base import Piece, bounds, check_convex, is_builtin, pieces
+from spgm.sets.base import ConstraintBlock, bounds, check_convex, constraint_blocks, is_builtin
 from spgm.sets.box import Box
 from spgm.sets.psd import PSDCone
 
@@ -64,7 +64,7 @@ class Region:
         unit: float = 1.0,
     ) -> None:
         self.symmetric, self.floor, self._unit = symmetric, floor, unit
-        parts = [part for member in sets for part in pieces(member, known)]
+        parts = [part for member in sets for part in constraint_blocks(member, known)]
         known = in_common_type(parts, known)
         boxes = [part.member for part in parts if is_box(part)]
         pinned = np.zeros(known.shape, bool) if pinned is None else pinned
@@ -84,16 +84,16 @@ class Region:
             if symmetric
             else entries.map.then(AffineMap(hermitian, hermitian, 0.0, False))
         )
-        self._pieces = [Piece(PSDCone(floor * unit), cone)]
+        self._pieces = [ConstraintBlock(PSDCone(floor * unit), cone)]
         null = null_vectors(shifted(known.copy(), -floor), pinned & symmetric)
         if 0 < null.shape[1] < len(null):
             across, along = _on_face(null, floor * unit)
-            self._pieces = [Piece(across.member, cone.then(across.map))]
+            self._pieces = [ConstraintBlock(across.member, cone.then(across.map))]
             parts.append(along)
         if self._bounded:
-            self._pieces.append(Piece(Box(self._lower * unit, self._upper * unit)))
+            self._pieces.append(ConstraintBlock(Box(self._lower * unit, self._upper * unit)))
         for member, to in filterfalse(is_box, parts):
-            self._pieces.append(Piece(member, entries.map.then(to.in_units(unit))))
+            self._pieces.append(ConstraintBlock(member, entries.map.then(to.in_units(unit))))
 
     def minimise(
         self,
@@ -141,19 +141,19 @@ class Region:
         return int(np.linalg.matrix_rank(M, rtol=rtol, hermitian=self.symmetric))
 
 
-def is_box(part: Piece) -> bool:
+def is_box(part: ConstraintBlock) -> bool:
     """Tell whether a piece bounds the entries of X themselves."""
     return part.map is IDENTITY and is_builtin(part.member) and isinstance(part.member, Box)
 
 
-def _on_face(null: Array, floor: float) -> tuple[Piece, Piece]:
+def _on_face(null: Array, floor: float) -> tuple[ConstraintBlock, ConstraintBlock]:
     """Ask that X − floor·I is PSD across the null vectors, and vanishes on them."""
     V = np.linalg.qr(null, mode="complete").Q[:, null.shape[1] :]
     across = AffineMap(
         lambda X: hermitian(adjoint(V) @ X @ V), lambda Y: V @ Y @ adjoint(V), 0.0, False
     )
     along = AffineMap(lambda X: X @ null, lambda Y: Y @ adjoint(null), 0.0, False)
-    return Piece(PSDCone(floor), across), Piece(L2Ball(0, floor * null), along)
+    return ConstraintBlock(PSDCone(floor), across), ConstraintBlock(L2Ball(0, floor * null), along)
 
 
 def common_bounds(boxes: list[ConvexSet], X: Array, symmetric: bool) -> tuple[Array, Array]:

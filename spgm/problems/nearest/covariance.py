@@ -17,7 +17,7 @@ from spgm.problems.nearest.repair import repair
 from spgm.problems.nearest.target import AGREE, Request
 from spgm.protocols import Array, ConvexSet
 from spgm.result import NearestResult
-from spgm.sets.base import Piece, pieces
+from spgm.sets.base import ConstraintBlock, constraint_blocks
 from spgm.sets.box import Box
 from spgm.sets.composite import CompositeSet
 
@@ -89,9 +89,13 @@ class _Units:
     def restated(self, sets: list[ConvexSet]) -> list[ConvexSet]:
         """Return the sets for the correlations."""
         C = np.nan_to_num(self._C)
-        parts = [part for member in sets for part in pieces(member, C)]
+        parts = [part for member in sets for part in constraint_blocks(member, C)]
         to_units = AffineMap(self._forward, lambda Y: Y[self.kept] * self._scale, selects=False)
-        others = [Piece(part.member, to_units.then(part.map)) for part in parts if not is_box(part)]
+        others = [
+            ConstraintBlock(part.member, to_units.then(part.map))
+            for part in parts
+            if not is_box(part)
+        ]
         restated: list[ConvexSet] = [_Pieces(others)] if others else []
         if boxes := [part.member for part in parts if is_box(part)]:
             self._bounds = lower, upper = common_bounds(boxes, C, symmetric=True)
@@ -116,9 +120,9 @@ class _Units:
 class _Pieces(CompositeSet):
     """A set that is known by its pieces."""
 
-    def __init__(self, parts: list[Piece]) -> None:
+    def __init__(self, parts: list[ConstraintBlock]) -> None:
         self._parts = parts
 
     @override
-    def _pieces(self, x: Array) -> list[Piece]:
+    def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
         return self._parts

@@ -1,9 +1,14 @@
-"""The limited-memory BFGS matrix, and the least point of its quadratic model over a set.
+"""The L-BFGS matrix, and the minimiser of its quadratic model over a set.
 
-In the compact form of Byrd, Nocedal and Schnabel (1994), B = θ(I − WᵀK⁻¹W), where the rows of W are
-the latest changes y of the gradient and steps s. All of it is in scaled variables, ``root``·x.
+In the compact form of Byrd, Nocedal and Schnabel (1994), with B₀ = θI and the pairs scaled so that
+each sᵀy = 1,
 
-Small problems spend their time in calls of NumPy, of which ``dot`` is half as dear as ``@``.
+    B = θ(I − WᵀK⁻¹W),    W = [Y; S],    K = [−θI, Lᵀ; L, SSᵀ].
+
+The rows of S and Y are the pairs, and Lᵢⱼ = sᵢᵀyⱼ if pair i is the newer, or else zero. Here the
+rows of Y and S alternate in W. All of this is in the scaled variables ``scale``∘x.
+
+Small problems spend their time in calls of NumPy, among which ``dot`` costs half as much as ``@``.
 """
 
 import math
@@ -17,156 +22,159 @@ from spgm.core.linalg import Operator
 from spgm.core.tolerances import EPS
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
-
-# A pair is made conjugate to the last if the two agree this well with one quadratic, and if this
-# share of its curvature is left.
-QUADRATIC, LEFT = 0.1, 1e-2
-# A Newton step is the last if a change of face costs at most this share of the model's decrease.
-FORCING, NEWTON_STEPS = 0.1, 8
+from spgm.solvers.lbfgs.settings import SETTINGS
 
 
-class Linearised(NamedTuple):
-    """A point z, its projection, and the derivative of the projection there."""
+class Linearisation(NamedTuple):
+    """A point z, its projection, and the Jacobian of the projection there."""
 
     z: Array
     nearest: Array
     J: Operator
 
 
-class Proposal(NamedTuple):
-    """A feasible point to step towards, and the face that it was found on."""
+class ModelMinimiser(NamedTuple):
+    """A feasible point to step towards, and the linearisation at which it was found."""
 
     point: Array
     slope: float
     """A lower bound on −⟨g, point − x⟩ that rounding does not spoil."""
-    face: Linearised
+    linearisation: Linearisation
 
 
-def conjugated(
-    s: Array, y: Array, bend: float, last_s: Array, last_y: Array, last_bend: float
+def conjugate_pair(
+    s: Array, y: Array, sy: float, last_s: Array, last_y: Array, last_sy: float
 ) -> tuple[Array, Array, float]:
-    """Return s, y and ⟨s, y⟩ without their part along the last pair, if f seems quadratic.
+    """Return s, y and sᵀy without their part along the last pair, if f seems quadratic.
 
     B then meets both secant equations, as it would after an exact search (Vlček and Lukšan, 2013).
     """
-    a, b = float(s.dot(last_y)) / last_bend, float(y.dot(last_s)) / last_bend
-    left = bend - a * b * last_bend
-    if abs(a - b) < QUADRATIC * math.sqrt(bend / last_bend) and left > LEFT * bend:
-        return s - a * last_s, y - b * last_y, left
-    return s, y, bend
+    a, b = float(s.dot(last_y)) / last_sy, float(y.dot(last_s)) / last_sy
+    remaining = sy - a * b * last_sy
+    symmetric = abs(a - b) < SETTINGS.quadratic_tolerance * math.sqrt(sy / last_sy)
+    if symmetric and remaining > SETTINGS.min_conjugate_curvature * sy:
+        return s - a * last_s, y - b * last_y, remaining
+    return s, y, sy
 
 
-class Secants:
-    """The last ``memory`` pairs of one run, each scaled to ⟨s, y⟩ = 1."""
+class LBFGSMatrix:
+    """The matrix B of the last ``memory`` pairs. The caller sets ``theta``."""
 
-    def __init__(self, memory: int, root: Array) -> None:
-        self.root, self.weights, self.theta = root, root * root, 1.0
-        self._rows = np.empty((2 * memory, len(root)))  # y and s in turn; the oldest is replaced.
-        self._W, self._slot = self._rows[:0], 0
-        # K has −θI for y with y, ⟨sᵢ, yⱼ⟩ where sᵢ is the newer, and SSᵀ. These two lack the −θI.
+    def __init__(self, memory: int, scale: Array) -> None:
+        self.scale, self.weights, self.theta = scale, scale * scale, 1.0
+        self._rows = np.empty((2 * memory, len(scale)))  # A ring, in which the oldest is replaced.
+        self._W, self._next_row = self._rows[:0], 0
+        # K and K − WWᵀ are kept without their −θI, since θ changes at every step.
         self._K, self._K_less_gram = np.zeros((2, 2 * memory, 2 * memory))
 
-    def __bool__(self) -> bool:
+    @property
+    def has_pairs(self) -> bool:
+        """Whether B is more than θI."""
         return len(self._W) > 0
 
     def clear(self) -> None:
         """Forget every pair."""
-        self._W, self._slot = self._rows[:0], 0
+        self._W, self._next_row = self._rows[:0], 0
 
-    def add(self, s: Array, y: Array, bend: float) -> None:
-        """Store a pair in the scaled variables, whose ⟨s, y⟩ is ``bend`` > 0."""
-        k, W = self._slot, self._W
+    def add(self, s: Array, y: Array, sy: float) -> None:
+        """Store a pair in the scaled variables, with sᵀy = ``sy`` > 0."""
+        k, W, K = self._next_row, self._W, self._K
         if len(W):
-            s, y, bend = conjugated(s, y, bend, W[k - 1], W[k - 2], 1.0)
-        length = math.sqrt(bend)
-        n, self._slot = max(len(W), k + 2), (k + 2) % len(self._rows)
+            s, y, sy = conjugate_pair(s, y, sy, W[k - 1], W[k - 2], 1.0)
+        n, root = max(len(W), k + 2), math.sqrt(sy)
+        self._next_row = (k + 2) % len(self._rows)
         self._W = W = self._rows[:n]
-        W[k], W[k + 1] = y / length, s / length
-        K, rest = self._K, self._K_less_gram
+        W[k], W[k + 1] = y / root, s / root
         gram = W[k : k + 2].dot(W.T)
         K[k] = K[:, k] = 0.0
         K[k + 1, :n] = K[:n, k + 1] = gram[1]
         K[k + 1, k] = K[k, k + 1] = 0.0
-        rest[k : k + 2, :n] = rest.T[k : k + 2, :n] = K[k : k + 2, :n] - gram
+        new_rows = K[k : k + 2, :n] - gram
+        self._K_less_gram[k : k + 2, :n] = self._K_less_gram.T[k : k + 2, :n] = new_rows
 
-    def rescale(self, root: Array) -> None:
-        """Restate the pairs in the variables ``root``·x. That leaves each ⟨s, y⟩ as it is."""
-        W, n, ratio = self._W, len(self._W), root / self.root
+    def rescale(self, scale: Array) -> None:
+        """Restate the pairs in the variables ``scale``∘x. That leaves each sᵢᵀyⱼ as it is."""
+        W, n, ratio = self._W, len(self._W), scale / self.scale
         W[::2] /= ratio
         W[1::2] *= ratio
-        gram, self.root, self.weights = W.dot(W.T), root, root * root
+        self.scale, self.weights = scale, scale * scale
+        gram = W.dot(W.T)
         self._K[1:n:2, 1:n:2] = gram[1::2, 1::2]
         self._K_less_gram[:n, :n] = self._K[:n, :n] - gram
 
     def minimise(
-        self, x: Array, g: Array, face: Linearised, linearise: Callable[[Array], Linearised]
-    ) -> Proposal | None:
+        self, x: Array, g: Array, at: Linearisation, linearise: Callable[[Array], Linearisation]
+    ) -> ModelMinimiser | None:
         """Minimise ⟨g, d⟩ + ½⟨d, Bd⟩ over x + d in the set, or return None if that fails.
 
-        The minimiser is π(z) for z = x − g/θ + Wᵀα, where Kα = W(π(z) − x). Newton's method solves
-        that small system, starting from the given ``face``.
+        By the KKT conditions the minimiser is π(z) for z = x − g/θ + Wᵀα, where Kα = W(π(z) − x).
+        A semismooth Newton method solves that small system, starting ``at`` a given z.
         """
-        W, root, theta = self._W, self.root, self.theta
-        plain, d, seen = g / (-theta * root), (face.nearest - x) * root, []
-        for _ in range(NEWTON_STEPS):
-            J = face.J
-            base = d + J(plain + (x - face.z) * root)
-            shift = self._solve(self._newton_matrix(J), W.dot(base)).dot(W)
-            predicted = base + J(shift)
-            bend = float(predicted.dot(predicted - shift))  # ⟨d, Bd⟩/θ
-            if not 0 <= bend < math.inf:  # Rounding has cost B its definiteness.
+        W, scale, theta = self._W, self.scale, self.theta
+        gradient_step, d = g / (-theta * scale), (at.nearest - x) * scale
+        visited = []
+        for _ in range(SETTINGS.max_newton_steps):
+            J = at.J
+            base = d + J(gradient_step + (x - at.z) * scale)
+            correction = self._solve(self._newton_matrix(J), W.dot(base)).dot(W)  # Wᵀα.
+            predicted = base + J(correction)
+            curvature = float(predicted.dot(predicted - correction))  # ⟨d, Bd⟩/θ.
+            if not 0 <= curvature < math.inf:  # Rounding has cost B its definiteness.
                 break
-            face = linearise(x + (plain + shift) / root)
-            d = (face.nearest - x) * root
-            miss = d - predicted
-            if (cost := miss.dot(miss)) > EPS * EPS * bend:  # B is at most θI + Σ yyᵀ.
-                stiff = W[::2].dot(miss)
-                cost += stiff.dot(stiff) / theta
-            if cost <= FORCING * bend:
-                return Proposal(face.nearest, theta * bend, face)
-            seen.append((d, face))
-        return self._best(x, plain, seen, linearise)
+            at = linearise(x + (gradient_step + correction) / scale)
+            d = (at.nearest - x) * scale
+            # A change of face moves d from its prediction. Since B ⪯ θI + YᵀY, that costs at most:
+            error = d - predicted
+            cost = error.dot(error)
+            if cost > EPS * EPS * curvature:
+                Y_error = W[::2].dot(error)
+                cost += Y_error.dot(Y_error) / theta
+            if cost <= SETTINGS.forcing * curvature:
+                return ModelMinimiser(at.nearest, theta * curvature, at)
+            visited.append((d, at))
+        return self._best_segment(x, gradient_step, visited, linearise)
 
     def _solve(self, matrix: Array, right: Array) -> Array:
-        """Solve with a symmetric matrix, a temporary that lacks the −θI."""
+        """Add the missing −θI to a symmetric matrix, which is overwritten, and solve with it."""
         matrix.ravel()[:: 2 * len(matrix) + 2] -= self.theta
         _, _, solution, singular = dgesv(matrix.T, right, True)
         return np.full_like(right, math.nan) if singular else solution
 
     def _newton_matrix(self, J: Operator) -> Array:
-        """Return K − WJWᵀ. On a flat face, the fewer of the free and the held entries give it."""
+        """Return K − WJWᵀ. On a flat face, the free or the active entries give it, if fewer."""
         W, n = self._W, len(self._W)
         if not isinstance(J, Face):
-            return np.asarray(self._K[:n, :n] - W.dot((J(W / self.root) * self.root).T))
+            return np.asarray(self._K[:n, :n] - W.dot((J(W / self.scale) * self.scale).T))
         if 2 * np.count_nonzero(J.free) < len(J.free):
-            free = W.compress(J.free, axis=1)
-            matrix: Array = self._K[:n, :n] - free.dot(free.T)
+            W_free = W.compress(J.free, axis=1)
+            matrix: Array = self._K[:n, :n] - W_free.dot(W_free.T)
         else:
-            held = W.compress(~J.free, axis=1)
-            matrix = self._K_less_gram[:n, :n] + held.dot(held.T)
+            W_active = W.compress(~J.free, axis=1)
+            matrix = self._K_less_gram[:n, :n] + W_active.dot(W_active.T)
         if J.normals is not None:
-            heights = W.dot(J.normals.T)
-            matrix += heights.dot(heights.T)
+            W_normal = W.dot(J.normals.T)
+            matrix += W_normal.dot(W_normal.T)
         return matrix
 
-    def _best(
+    def _best_segment(
         self,
         x: Array,
-        plain: Array,
-        seen: list[tuple[Array, Linearised]],
-        linearise: Callable[[Array], Linearised],
-    ) -> Proposal | None:
-        """Return the least point of the model on the segments to the points that were seen."""
+        gradient_step: Array,
+        visited: list[tuple[Array, Linearisation]],
+        linearise: Callable[[Array], Linearisation],
+    ) -> ModelMinimiser | None:
+        """Return the minimiser of the model on the segments from x to the visited points."""
         best, least, n = None, 0.0, len(self._W)
-        for d, face in seen:
-            heights, slope = self._W.dot(d), float(plain.dot(d))
-            bend = float(d.dot(d) - heights.dot(self._solve(self._K[:n, :n].copy(), heights)))
-            if slope > 0 and bend > 0:
-                t = min(slope / bend, 1.0)
-                if (value := t * (t * bend / 2 - slope)) < least:
-                    best, least = (t, slope, face), value
+        for d, at in visited:
+            Wd, slope = self._W.dot(d), float(gradient_step.dot(d))
+            curvature = float(d.dot(d) - Wd.dot(self._solve(self._K[:n, :n].copy(), Wd)))
+            if slope > 0 and curvature > 0:
+                t = min(slope / curvature, 1.0)
+                value = t * (t * curvature / 2 - slope)
+                if value < least:
+                    best, least = (t, slope, at), value
         if best is None:
             return None
-        t, slope, face = best
-        point = face.nearest if t == 1 else linearise(x + t * (face.nearest - x)).nearest
-        return Proposal(point, self.theta * t * slope, face)
+        t, slope, at = best
+        point = at.nearest if t == 1 else linearise(x + t * (at.nearest - x)).nearest
+        return ModelMinimiser(point, self.theta * t * slope, at)

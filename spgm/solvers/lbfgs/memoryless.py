@@ -1,4 +1,12 @@
-"""The BFGS model of one pair, in closed form. On a flat face its steps are conjugate gradients."""
+"""Memoryless BFGS (Nocedal and Wright, 2006, section 7.2): the model of the last pair alone.
+
+On a face of the set its steps act like conjugate gradients. With τ = sᵀy/yᵀy, its inverse is
+
+    H = τ(I − syᵀ/sᵀy)(I − ysᵀ/sᵀy) + ssᵀ/sᵀy,
+
+and the step goes to π(x − Hg). That costs little more than a spectral step, and far less than a
+step of the full model, but it does not scale the variables.
+"""
 
 import math
 
@@ -6,60 +14,57 @@ from typing_extensions import override
 
 from spgm.core.linalg import norm
 from spgm.protocols import Array
-from spgm.solvers.lbfgs.iteration import Model
-from spgm.solvers.lbfgs.matrix import conjugated
-from spgm.solvers.lbfgs.scaling import FIRST
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import Chord, natural_step
-
-# A pair is of use while this share of its curvature lies within the face.
-WITHIN = 0.1
+from spgm.solvers.lbfgs.iteration import QuasiNewtonModel
+from spgm.solvers.lbfgs.matrix import conjugate_pair
+from spgm.solvers.lbfgs.settings import SETTINGS
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.search_paths import FeasibleDirection, natural_step
 
 
-class OnePair(Model):
-    """Costs little more than a spectral step, and saves half of them. It does not scale x."""
+class MemorylessBFGS(QuasiNewtonModel):
+    """The last pair, and the face of the last step."""
 
-    def __init__(self, start: Sample, tol: float) -> None:
+    def __init__(self, start: Evaluation, tol: float) -> None:
         super().__init__(start)
-        self._step, self._least_size = FIRST * natural_step(start), tol * start.x_norm
+        self._tau = SETTINGS.first_step * natural_step(start)
+        self._least_norm = tol * start.x_norm  # An optimum at zero has no relative error.
         self._pair: tuple[Array, Array, float] | None = None
-        self._along: tuple[Array, Array, float]
-        """The part of the pair that lies within the face."""
+        self._pair_on_face: tuple[Array, Array, float]
 
     @override
-    def chord(self, point: Sample) -> Chord:
-        """Return the segment to the projection of the model's least point on the latest face."""
-        space, step = self._space, self._step
-        x, g = space.flat(point.x), space.flat(point.gradient)
-        z = x - step * g
+    def direction(self, point: Evaluation) -> FeasibleDirection:
+        space, tau = self._space, self._tau
+        x, g = space.to_vector(point.x), space.to_vector(point.gradient)
+        z = x - tau * g
         if self._pair:
-            s, y, bend = self._along
-            a, b = float(s.dot(g)) / bend, float(y.dot(g)) / bend
-            z += step * a * y + (step * b - 2 * a) * s
+            s, y, sy = self._pair_on_face
+            a, b = float(s.dot(g)) / sy, float(y.dot(g)) / sy
+            z += tau * a * y + (tau * b - 2 * a) * s
         nearest = space.project(z)
-        slope = float((x - nearest).dot(g + (z - nearest) / step))
-        if not slope > 0 and self.forget():  # The face has changed too much.
-            return self.chord(point)
-        self._J, size = space.derivative(z, nearest), max(point.x_norm, self._least_size)
-        self._size = size
-        return Chord(
-            point, space.shaped(nearest), slope, size * (point.gradient_norm + size / step)
-        )
+        slope = float((x - nearest).dot(g + (z - nearest) / tau))
+        if not slope > 0 and self.reset():  # The face has changed too much.
+            return self.direction(point)
+        self._J = space.jacobian(z, nearest)
+        self._x_norm = size = max(point.x_norm, self._least_norm)
+        term_size = size * (point.gradient_norm + size / tau)
+        return FeasibleDirection(point, space.to_array(nearest), slope, term_size)
 
     @override
-    def forget(self) -> bool:
+    def reset(self) -> bool:
         had_pair, self._pair = self._pair is not None, None
         return had_pair
 
     @override
-    def _learn(self, s: Array, y: Array, bend: float, step: float) -> float:
-        length, last, self._pair = norm(s), self._pair, None
-        if not 0 < bend < math.inf:
-            self._step *= self._growth(step) if length else 1.0
-            return length
-        self._step = length / bend * length
-        s, y, bend = pair = conjugated(s, y, bend, *last) if last else (s, y, bend)
+    def _update(self, s: Array, y: Array, sy: float, step: float) -> float:
+        s_norm, last = norm(s), self._pair
+        self._pair = None
+        if not 0 < sy < math.inf:
+            self._tau *= self._growth(step) if s_norm else 1.0
+            return s_norm
+        self._tau = s_norm / sy * s_norm
+        s, y, sy = pair = conjugate_pair(s, y, sy, *last) if last else (s, y, sy)
         s, y = self._J(s), self._J(y)
-        if (within := float(s.dot(y))) > WITHIN * bend and (square := float(y.dot(y))) > 0:
-            self._pair, self._along, self._step = pair, (s, y, within), within / square
-        return length
+        sy_on_face, yy = float(s.dot(y)), float(y.dot(y))
+        if sy_on_face > SETTINGS.min_face_curvature * sy and yy > 0:
+            self._pair, self._pair_on_face, self._tau = pair, (s, y, sy_on_face), sy_on_face / yy
+        return s_norm

@@ -1,4 +1,4 @@
-"""The limited-memory BFGS model in scaled variables, minimised over the set."""
+"""The L-BFGS model in scaled variables, minimised over the set."""
 
 import math
 
@@ -6,89 +6,89 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core.linalg import norm
+from spgm.core.tolerances import ROUNDING_LEVEL
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
-from spgm.solvers.lbfgs.iteration import Model
-from spgm.solvers.lbfgs.matrix import Linearised, Proposal, Secants
-from spgm.solvers.lbfgs.scaling import Scales
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import NOISE, Chord
+from spgm.solvers.lbfgs.iteration import QuasiNewtonModel
+from spgm.solvers.lbfgs.matrix import LBFGSMatrix, Linearisation, ModelMinimiser
+from spgm.solvers.lbfgs.scaling import DiagonalScaling
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.search_paths import FeasibleDirection
 
 
-class ManyPairs(Model):
-    """The last ``memory`` pairs, the scales of the variables, and the face of the last proposal."""
+class ProjectedLBFGS(QuasiNewtonModel):
+    """The last ``memory`` pairs, the scaling of the variables, and the face of the last step."""
 
-    def __init__(self, start: Sample, tol: float, memory: int) -> None:
+    def __init__(self, start: Evaluation, tol: float, memory: int) -> None:
         super().__init__(start)
-        x = self._space.flat(start.x)
-        self._scales = Scales(self._space, x, self._space.flat(start.gradient), start.fun)
-        self._secants = Secants(memory, self._scales.root())
-        self._face: Linearised | None = None
-        self._least = tol * x  # An optimum at zero has no relative error.
-        self._least_size = norm(self._least * self._secants.root)
+        x, g = self._space.to_vector(start.x), self._space.to_vector(start.gradient)
+        self._scaling = DiagonalScaling(self._space, x, g, start.fun)
+        self._B = LBFGSMatrix(memory, self._scaling.commit())
+        self._last: Linearisation | None = None
+        self._least_x = tol * x  # An optimum at zero has no relative error.
+        self._least_norm = norm(self._least_x * self._B.scale)
 
     @override
-    def chord(self, point: Sample) -> Chord:
-        space, secants = self._space, self._secants
-        x, g = space.flat(point.x), space.flat(point.gradient)
-        proposal = self._propose(x, g)
-        while not space.allows(secants.weights, proposal.face.z, proposal.face.nearest):
+    def direction(self, point: Evaluation) -> FeasibleDirection:
+        space, B = self._space, self._B
+        x, g = space.to_vector(point.x), space.to_vector(point.gradient)
+        end, slope, self._last = self._minimise(x, g)
+        while not space.check_scaling(B.weights, self._last.z, self._last.nearest):
             self._rescale()
-            self._face = None
-            proposal = self._propose(x, g)
-        self._face, self._size = proposal.face, max(norm(x * secants.root), self._least_size)
-        largest_term = secants.theta * self._size * self._size
-        return Chord(point, space.shaped(proposal.point), proposal.slope, largest_term)
+            self._last = None
+            end, slope, self._last = self._minimise(x, g)
+        self._x_norm = max(norm(x * B.scale), self._least_norm)
+        term_size = B.theta * self._x_norm * self._x_norm
+        return FeasibleDirection(point, space.to_array(end), slope, term_size)
 
     @override
-    def forget(self) -> bool:
-        had_pairs = bool(self._secants)
-        self._secants.clear()
+    def reset(self) -> bool:
+        had_pairs = self._B.has_pairs
+        self._B.clear()
         return had_pairs
 
     @override
-    def _learn(self, s: Array, y: Array, bend: float, step: float) -> float:
-        secants = self._secants
-        s, y = s * secants.root, y / secants.root
+    def _update(self, s: Array, y: Array, sy: float, step: float) -> float:
+        B = self._B
+        s, y = s * B.scale, y / B.scale
         # The part of y across the face says nothing about the curvature where x is free to move.
-        J = self._face and self._face.J
-        felt = J(y) if self._space.mixed and isinstance(J, Face) else y * s.astype(bool)
-        moved = length = norm(s)
-        if 0 < NOISE * length * (change := norm(felt)) < bend < math.inf:
-            secants.add(s, y, bend)
-            if self._scales.learn(s, felt, bend):
+        if self._space.coupled and self._last and isinstance(self._last.J, Face):
+            y_free = self._last.J(y)
+        else:
+            y_free = y * s.astype(bool)
+        moved = s_norm = norm(s)
+        y_norm = norm(y_free)
+        if 0 < ROUNDING_LEVEL * s_norm * y_norm < sy < math.inf:
+            B.add(s, y, sy)
+            if self._scaling.update(s, y_free, sy):
                 ratio = self._rescale()
-                length, change = norm(s * ratio), norm(felt / ratio)
-            # Between the curvatures of the two spectral steps, and nearer the short step's.
-            least = bend / length / length
-            secants.theta = least * max(change / length / least, 1.0) ** 1.5
-        elif length:
-            secants.theta /= self._growth(step)
+                s_norm, y_norm = norm(s * ratio), norm(y_free / ratio)
+            # θ = (sᵀy/sᵀs)^¼·(yᵀy/sᵀy)^¾ lies between the two Barzilai–Borwein curvatures.
+            least = sy / s_norm / s_norm
+            B.theta = least * max(y_norm / s_norm / least, 1.0) ** 1.5
+        elif s_norm:
+            B.theta /= self._growth(step)
         return moved
 
-    def _propose(self, x: Array, g: Array) -> Proposal:
-        """Minimise the model from the last face, or else from that of a plain step."""
-        secants = self._secants
-        if (
-            secants
-            and self._face
-            and (found := secants.minimise(x, g, self._face, self._linearise))
-        ):
+    def _minimise(self, x: Array, g: Array) -> ModelMinimiser:
+        """Start from the last face, then from that of a gradient step; failing both, take that."""
+        B = self._B
+        if B.has_pairs and self._last and (found := B.minimise(x, g, self._last, self._linearise)):
             return found
-        weights = secants.theta * secants.weights
-        face = self._linearise(x - g / weights)
-        if secants and (found := secants.minimise(x, g, face, self._linearise)):
+        diagonal = B.theta * B.weights
+        gradient_step = self._linearise(x - g / diagonal)
+        if B.has_pairs and (found := B.minimise(x, g, gradient_step, self._linearise)):
             return found
-        d = face.nearest - x
-        return Proposal(face.nearest, float(d @ (weights * d)), face)
+        d = gradient_step.nearest - x
+        return ModelMinimiser(gradient_step.nearest, float(d @ (diagonal * d)), gradient_step)
 
-    def _linearise(self, z: Array) -> Linearised:
+    def _linearise(self, z: Array) -> Linearisation:
         nearest = self._space.project(z)
-        return Linearised(z, nearest, self._space.derivative(z, nearest))
+        return Linearisation(z, nearest, self._space.jacobian(z, nearest))
 
     def _rescale(self) -> Array:
-        """Adopt the latest scales, and return the factor on each scaled variable."""
-        root, before = self._scales.root(), self._secants.root
-        self._secants.rescale(root)
-        self._least_size = norm(self._least * root)
-        return np.asarray(root / before)
+        """Adopt the latest scaling, and return the factor on each scaled variable."""
+        scale, old_scale = self._scaling.commit(), self._B.scale
+        self._B.rescale(scale)
+        self._least_norm = norm(self._least_x * scale)
+        return np.asarray(scale / old_scale)

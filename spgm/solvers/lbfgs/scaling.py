@@ -1,94 +1,87 @@
-"""The scale of each variable, as a diagonal estimate of the Hessian."""
+"""The diagonal scaling of the variables, which estimates the diagonal of the Hessian.
+
+It starts from the sizes of x₀ and of the gradient there. Each pair then updates it by the diagonal
+of the BFGS formula, as in Gilbert and Lemaréchal (1989):
+
+    dᵢ ← dᵢ − (dᵢsᵢ)²/sᵀDs + yᵢ²/sᵀy.
+
+Both rules change with the unit of a variable as the Hessian does.
+"""
 
 import math
 
 import numpy as np
 
-from spgm.core.linalg import norm
+from spgm.core.linalg import fill_zeros, norm
 from spgm.core.tolerances import TINY
 from spgm.protocols import Array
 from spgm.solvers.coordinates import Coordinates
-
-# The first step moves no entry by more than this share of its size: long ones land on plateaus.
-FIRST = 0.7
-# Entries whose sizes lie within this factor of each other may well share a unit.
-ALIKE = 30.0
-# An entry is small by accident if moving it by its size changes f by less than this share of what
-# another entry does.
-ACCIDENT = 1e-2
-# A slope below this share of the steepest may be rounding, and says nothing of its unit.
-LEAST_SLOPE = 1e-8
-# One step lowers an entry's curvature by at most this share.
-LARGEST_DROP = 0.99
-# The variables are rescaled when two entries' curvatures have drifted apart by this factor.
-DRIFT = 3.0
+from spgm.solvers.lbfgs.settings import SETTINGS
 
 
-def units_differ(size: Array, slope: Array) -> bool:
-    """Tell by the sizes of the entries of x and of the gradient whether their units differ.
+def units_differ(abs_x: Array, abs_g: Array) -> bool:
+    """Tell by the entries of x and of the gradient whether the variables have unlike units.
 
     Among many entries some are small by chance. One in a smaller unit has a steeper slope too.
     """
-    sizes, slopes = np.sort(size[size > 0]), np.sort(slope[slope > 0])
+    sizes, slopes = np.sort(abs_x[abs_x > 0]), np.sort(abs_g[abs_g > 0])
+    ratio = SETTINGS.same_unit_ratio
     if not len(sizes):
-        return _spread(slopes) > ALIKE * ALIKE
-    if sizes[-1] < ALIKE * sizes[0] or not len(slopes):
+        return _trimmed_range(slopes) > ratio * ratio
+    if sizes[-1] < ratio * sizes[0] or not len(slopes):
         return False
-    relative, flatter = size / sizes[len(sizes) // 2], slopes[len(slopes) // 2] / (slope + TINY)
-    large = (relative > ALIKE) & (flatter > ALIKE)
-    small = (relative > 0) & (ALIKE * relative < 1) & (ALIKE * flatter < 1)
-    return _spread(sizes) >= ALIKE or bool((large | small).any())
+    larger, flatter = abs_x / sizes[len(sizes) // 2], slopes[len(slopes) // 2] / (abs_g + TINY)
+    large = (larger > ratio) & (flatter > ratio)
+    small = (larger > 0) & (ratio * larger < 1) & (ratio * flatter < 1)
+    return _trimmed_range(sizes) >= ratio or bool((large | small).any())
 
 
-def _spread(ascending: Array) -> float:
+def _trimmed_range(ascending: Array) -> float:
     """Return the ratio of the largest to the least, without the outer sixth at either end."""
     outer = len(ascending) // 6
     return float(ascending[-1 - outer] / ascending[outer]) if len(ascending) else 1.0
 
 
-class Scales:
-    """Starts from the sizes of x0, and learns as Gilbert and Lemaréchal's (1989) diagonal does.
-
-    Both change with the unit of a variable as the Hessian does.
-    """
+class DiagonalScaling:
+    """The scale in use, whose square is the diagonal, and the updates to it since it was set."""
 
     def __init__(self, space: Coordinates, x: Array, g: Array, fun: float) -> None:
-        self._space = space
-        size, slope = space.sizes(x), space.sizes(g)
+        self._space, self._drift = space, np.ones(len(x))
+        size, slope = space.moduli(x), space.moduli(g)
         differ = units_differ(size, slope)
-        if work := float((size * slope).max()):
+        if influence := float((size * slope).max()):
             if differ:
-                size = np.where(size, size, np.exp(np.log(size[size > 0]).mean()))
-                size = np.maximum(size, np.minimum(size.max(), ACCIDENT * work / (slope + TINY)))
+                least = np.minimum(size.max(), SETTINGS.min_influence * influence / (slope + TINY))
+                size = np.maximum(fill_zeros(size), least)
             else:
                 size = np.full_like(size, size.max())
-            self._root = math.sqrt((size * slope).max() / FIRST) / size
+            self._scale = math.sqrt((size * slope).max() / SETTINGS.first_step) / size
         else:
-            # At zero only the slopes hint at units, so they are half believed. The first step would
-            # use up f.
-            shown = differ & (slope > LEAST_SLOPE * slope.max())
-            root = np.sqrt(np.where(shown, slope, slope.max() or 1.0))
-            steepness = norm(g / root) or 1.0
-            self._root = root * (steepness / math.sqrt(FIRST * abs(fun) or norm(g) or 1.0))
-        self._drift = np.ones(len(x))
+            # At zero only the slopes hint at units, so half of their logarithm is believed. The
+            # first step is the one along which the linear model would lower f by about |f|.
+            informative = differ & (slope > SETTINGS.min_slope * slope.max())
+            scale = np.sqrt(np.where(informative, slope, slope.max() or 1.0))
+            decrease = SETTINGS.first_step * abs(fun) or norm(g) or 1.0
+            self._scale = scale * ((norm(g / scale) or 1.0) / math.sqrt(decrease))
 
-    def root(self) -> Array:
-        """Return the root of each curvature, made equal wherever the set mixes entries."""
-        root = self._root * np.sqrt(self._drift)
-        for block in self._space.mixed:
-            root[block] = np.exp(np.log(root[block]).mean())
-        self._root, self._drift = root, np.ones(len(root))
-        return root
+    def commit(self) -> Array:
+        """Fold the updates into the scale, make it equal within coupled groups, and return it."""
+        scale = self._scale * np.sqrt(self._drift)
+        for group in self._space.coupled:
+            scale[group] = np.exp(np.log(scale[group]).mean())
+        self._scale, self._drift = scale, np.ones(len(scale))
+        return scale
 
-    def learn(self, s: Array, y: Array, bend: float) -> bool:
-        """Take in a step in the scaled variables, and tell whether they should be rescaled."""
-        if self._space.is_one_block:
+    def update(self, s: Array, y: Array, sy: float) -> bool:
+        """Take in a pair in the scaled variables, and tell whether they should be rescaled."""
+        if self._space.all_coupled:
             return False
         d = self._drift
-        Bs = d * s
-        along, across = float(s.dot(Bs)), float(y.dot(y / d))
-        if not (along > 0 and 0 < (size := math.sqrt(across / along) * bend) < math.inf):
+        Ds = d * s
+        sDs = float(s.dot(Ds))
+        # Only the shape of D matters here, so y is first sized to make yᵀD⁻¹y = sᵀDs.
+        sized_sy = math.sqrt(float(y.dot(y / d)) / sDs) * sy if sDs > 0 else 0.0
+        if not 0 < sized_sy < math.inf:
             return False
-        # The diagonal of the BFGS update, after d is sized to fit the step.
-        self._drift = d = d - Bs * Bs * (LARGEST_DROP / along) + y * y / size
-        return bool(d[d.argmax()] > DRIFT * d[d.argmin()])
+        self._drift = d = d - Ds * Ds * (SETTINGS.max_curvature_drop / sDs) + y * y / sized_sy
+        return bool(d[d.argmax()] > SETTINGS.max_drift * d[d.argmin()])

@@ -1,68 +1,69 @@
-"""Searches for a point that is better than the one under examination."""
+"""Searches for a point that is better than the one being checked."""
 
 import math
 
 import numpy as np
 
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import EPS, ROUNDING_LEVEL, SUM_ROUNDING
 from spgm.protocols import Array
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import NOISE
-from spgm.solvers.termination.local_model import Neighbourhood, Probe
-
-# A search changes its step by this factor, at most so many times backward or onward.
-FACTOR, BACKWARD, ONWARD = 8.0, 6, 30
-# The edge of a plateau is located to this share of its distance from the start.
-EDGE = 0.02
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.termination.local_model import LocalModel, Probe
+from spgm.solvers.termination.settings import SETTINGS
 
 
-def follow(near: Neighbourhood, v: Array, entrywise: bool = False) -> Sample | None:
-    """Search along v: back until f is no higher, or else onward while the slope stays steep.
+def search_along(model: LocalModel, v: Array, entrywise: bool = False) -> Evaluation | None:
+    """Shorten v until f is no higher there, or else lengthen it while the slope stays steep.
 
-    With ``entrywise``, each entry goes on while its own slope does, and so finds its own scale.
+    With ``entrywise``, each entry grows while its own slope does so, and thus finds its own scale.
     """
-    if not 0 < (extent := near.extent(v)) < math.inf:
+    size, factor = model.relative_size(v), SETTINGS.search_factor
+    if not 0 < size < math.inf:
         return None
-    v = v * (min(max(extent, 10 * EPS), 1.0) / extent)
-    noise = near.noise + NOISE * near.energy
+    v = v * (min(max(size, SUM_ROUNDING), 1.0) / size)
+    rounding = model.value_rounding + ROUNDING_LEVEL * model.quadratic_size
 
-    def visit(v: Array, ceiling: float) -> Probe | None:
-        probe = near.probe(v)
-        return probe if probe and probe.point.fun <= ceiling + noise else None
+    def probe_below(v: Array, ceiling: float) -> Probe | None:
+        probe = model.probe(v)
+        return probe if probe and probe.point.fun <= ceiling + rounding else None
 
-    if (best := visit(v, near.point.fun)) is None:
-        shorter = (visit(v / FACTOR**k, near.point.fun) for k in range(1, BACKWARD + 1))
-        return next((probe.point for probe in shorter if probe), None)
-    for _ in range(ONWARD):
-        rise, slope = (
-            (best.y * v, near.residual * v) if entrywise else (best.y @ v, near.residual @ v)
-        )
-        if not (steep := rise < np.abs(slope) / 2).any():
+    best = probe_below(v, model.point.fun)
+    if best is None:
+        for k in range(1, SETTINGS.max_contractions + 1):
+            if shorter := probe_below(v / factor**k, model.point.fun):
+                return shorter.point
+        return None
+    for _ in range(SETTINGS.max_expansions):
+        product = np.multiply if entrywise else np.matmul
+        steep = product(best.y, v) < np.abs(product(model.residual, v)) / 2
+        if not steep.any():
             break
-        longer = visit(v := np.where(steep, FACTOR * v, v), best.point.fun)
+        v = np.where(steep, factor * v, v)
+        longer = probe_below(v, best.point.fun)
         if longer is None or np.array_equal(longer.s, best.s):
             break
         best = longer
     return best.point
 
 
-def leave_plateau(near: Neighbourhood, way: Array, negligible: float) -> Sample | None:
-    """Go back along the ``way`` by which x came onto a plateau, to see if its edge is lower."""
+def leave_plateau(model: LocalModel, path: Array, negligible: float) -> Evaluation | None:
+    """Bisect the ``path`` by which x came onto a plateau, to see if f is lower at its edge."""
 
-    def visit(share: float) -> Sample:
-        x = near.space.project(near.x - way + share * way)
-        return Sample(near.point.oracle, near.space.shaped(x))
+    def evaluate(t: float) -> Evaluation:
+        return model.space.evaluate_projection(model.x - path + t * path)
 
-    outside, inside, share = 0.0, 1.0, 0.0
-    while way.any() and inside - outside > EDGE * inside > EPS:
-        if (other := visit(share)).fun < near.point.fun - negligible:
-            # The very edge is nearly as flat as the plateau, so go on while f falls.
-            while (further := visit(share := (outside + share) / 2)).fun < other.fun:
-                other = further
-            return other if other.finite else None
-        if other.fun <= near.point.fun + negligible:
-            inside = share
+    outside, inside, t = 0.0, 1.0, 0.0
+    while path.any() and inside - outside > SETTINGS.plateau_resolution * inside > EPS:
+        point = evaluate(t)
+        if point.fun < model.point.fun - negligible:
+            while True:  # The very edge is nearly as flat as the plateau, so go on while f falls.
+                t = (outside + t) / 2
+                further = evaluate(t)
+                if not further.fun < point.fun:
+                    return point if point.finite else None
+                point = further
+        if point.fun <= model.point.fun + negligible:
+            inside = t
         else:
-            outside = share
-        share = (inside + outside) / 2
+            outside = t
+        t = (inside + outside) / 2
     return None

@@ -1,4 +1,9 @@
-"""What a few feasible probes show of f and the set around a point, in each variable's own units."""
+"""A model of f and the set around one point, from a few feasible probes.
+
+Everything is measured entry by entry, so that no choice of units can change a verdict. H is the
+Hessian of f, which is never formed: a random relative move of x changes each entry of the gradient
+by about that entry of |H||x|.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,187 +11,197 @@ from typing import NamedTuple
 import numpy as np
 
 from spgm.core.linalg import norm
-from spgm.core.tolerances import TINY
+from spgm.core.tolerances import ROUNDING_LEVEL, TINY
 from spgm.protocols import Array
 from spgm.solvers.coordinates import Coordinates
-from spgm.solvers.oracle import Sample
-from spgm.solvers.search_paths import NOISE
-
-# Probes of the curvature move x by this share: rounding spoils shorter ones, and the bend of a
-# valley longer ones. Finite differences have fewer digits, and need longer ones.
-PROBE, PROBE_OF_DIFFERENCES = 1e-6, 1e-4
-# An entry's terms count as at most so many times what they are at its own size, unless it is zero.
-ENLARGED = 30.0
-# The projected step that finds the face of x may move it by this share, or else it is shortened.
-NEAR = 1e-3
-# An x that has shrunk to this share of its largest size in every entry may be on its way to zero.
-COLLAPSED = 1e-3
-# Values and gradients that differ by this share of the slope along a probe contradict each other.
-MISMATCH = 0.01
-# A probe that ends this share of its length away from the tangent has met an edge of the set.
-DEFLECTED = 0.01
+from spgm.solvers.oracle import Evaluation
+from spgm.solvers.termination.settings import SETTINGS
 
 
-class Past(NamedTuple):
-    """The start of the run, and the largest size that each entry of x has had since."""
+class RunRecord(NamedTuple):
+    """The start of the run, and the running maximum of |x| since."""
 
     start: Array
     start_fun: float
-    reach: Array
+    max_abs_x: Array
 
 
 class Probe(NamedTuple):
-    """A feasible point near x, the way there, and the change in the residual."""
+    """A feasible point near x, the step s to it, and the change y in the KKT residual."""
 
-    point: Sample
+    point: Evaluation
     s: Array
     y: Array
 
 
-class Neighbourhood:
-    """The surroundings of one point, as real vectors. H is the Hessian there.
+class LocalModel:
+    """The surroundings of one point. All arrays are real vectors.
 
     Attributes
     ----------
-    fall
+    exact
+        Whether the gradient is exact, and not from finite differences.
+    total_decrease
         How much lower f is than at the start.
-    own, size
-        The size of each entry; and the same, but near zero a size at which f would feel it.
-    response, energy
-        Estimates of |H|·size and of |x|ᵀ|H||x|.
-    extended_energy
-        The energy plus |∇f|ᵀ|x|, and with the sizes that x has had if it has shrunk to zero.
+    abs_x, typical_x
+        |x|; and the same, except that an entry near zero has a size at which it would matter to f.
+    H_typical
+        An estimate of |H|·``typical_x``.
+    quadratic_size, term_size
+        Estimates of |x|ᵀ|H||x|, and of that plus |∇f|ᵀ|x|: the size of the terms that f sums.
     residual
-        The gradient plus a normal of the set. It vanishes at a stationary point.
-    terms, own_terms, errors
-        For each entry of the residual: the size of what it sums, at either size of x; and the
-        error that finite differences have left in it.
-    play
-        How far that error could move a free entry, by the curvature that the differences saw. The
-        probes are longer than their steps, and overrate a curvature that grows fast.
+        The KKT residual ∇f + ν, where ν is normal to the set at x.
+    residual_terms, residual_terms_at_x
+        The size of the terms that each entry of the residual sums, at ``typical_x`` and at x.
+    gradient_errors, x_errors
+        The error of finite differences in each entry of the gradient, and how far that could move
+        the entry of x if it is free.
     tangent
-        The derivative of the projection, which keeps the directions along the face of x.
-    descent
-        A projected step, of a length that suits each entry.
-    leverage, noise
-        |normal|ᵀ|x|, by which the rounding of a projection reaches f; and the rounding error of f.
-    contradiction
-        The change in f along a probe, by its values and by its gradients, if the two differ.
+        The Jacobian of the projection, which keeps the directions along the face of x.
+    projected_step
+        A projected-gradient step, with a step size that suits each entry.
+    constraint_size, value_rounding
+        |ν|ᵀ|x|, by which the rounding of a projection reaches f; and the rounding error of f.
+    mismatch
+        The change in f along a probe, by its values and by its gradients, if the two disagree.
     """
 
-    def __init__(self, point: Sample, past: Past, tol: float) -> None:
-        errors = point.oracle.gradient_errors(point)
-        self.point, self.space, self.exact = point, (space := Coordinates(point)), errors is None
-        self.x, self._g, self.start = map(space.flat, (point.x, point.gradient, past.start))
-        self.own, self.reach = space.sizes(self.x), space.sizes(space.flat(past.reach))
+    def __init__(self, point: Evaluation, record: RunRecord, tol: float) -> None:
+        errors = point.oracle.gradient_errors(point)  # This may revise the gradient.
+        self.point, self.exact = point, errors is None
+        self.space = space = Coordinates(point)
+        self.x, self._g, self.start = map(space.to_vector, (point.x, point.gradient, record.start))
+        self.abs_x = space.moduli(self.x)
+        self.max_abs_x = space.moduli(space.to_vector(record.max_abs_x))
         zeros = np.zeros_like(self.x)
-        self.errors, play = map(space.flat, errors) if errors else (zeros, zeros)
-        self.length = PROBE if self.exact else PROBE_OF_DIFFERENCES
-        self.contradiction: tuple[float, float] | None = None
+        self.gradient_errors, x_errors = map(space.to_vector, errors) if errors else (zeros, zeros)
+        self.probe_length = self.choose(SETTINGS.probe_lengths)
+        self.mismatch: tuple[float, float] | None = None
         self._rng = np.random.default_rng(0)
-        self.fall = max(past.start_fun - point.fun, 0.0)
-        self._measure(tol)
-        self._find_face()
-        self.play = np.where(self._above == self.x, play, 0.0)
+        self.total_decrease = max(record.start_fun - point.fun, 0.0)
+        self._measure_scales(tol)
+        self._identify_face()
+        self.x_errors = np.where(self._outside == self.x, x_errors, 0.0)
 
-    def random(self) -> Array:
-        """Return a direction with random signs, whose entries have about their sizes."""
-        spread = self._rng.random(len(self.x)) - 0.5
-        return np.asarray((spread + np.copysign(0.5, spread)) * self.size)
+    def choose(self, setting: tuple[float, float]) -> float:
+        """Return the value of a setting for an exact gradient, or that for finite differences."""
+        return setting[0] if self.exact else setting[1]
 
-    def extent(self, v: Array) -> float:
-        """Return the largest share of its size by which v moves an entry."""
-        return float(np.abs(v / self.size).max())
+    def random_direction(self) -> Array:
+        """Return a direction with random signs, whose entries are ½ to 1 of their typical size."""
+        uniform = self._rng.random(len(self.x)) - 0.5
+        return np.asarray((uniform + np.copysign(0.5, uniform)) * self.typical_x)
+
+    def relative_size(self, v: Array) -> float:
+        """Return the largest |vᵢ| over the typical size of its entry."""
+        return float(np.abs(v / self.typical_x).max())
 
     def probe(self, v: Array) -> Probe | None:
         """Move along the face by v, or return None if f is not finite there."""
-        z = self._above + v
-        if (point := self._visit(z)) is None:
+        z = self._outside + v
+        point = self._evaluate(z)
+        if point is None:
             return None
-        nearest = self.space.flat(point.x)
-        residual = self.space.flat(point.gradient) + (z - nearest) / self._step
+        nearest = self.space.to_vector(point.x)
+        residual = self.space.to_vector(point.gradient) + (z - nearest) / self._step
         return Probe(point, nearest - self.x, residual - self.residual)
 
     def linear_probe(self, v: Array) -> Probe | None:
-        """Return a probe whose y is linear in its s, even where v runs into an edge of the set.
+        """Return a probe whose y is linear in its s, even if v runs into another face.
 
-        The normal jumps at an edge. Held fixed instead, it can only overrate how far f may fall.
+        The normal ν jumps there. It is held fixed instead, which can only overrate the decrease.
         """
-        if (probe := self.probe(v)) is None:
+        probe = self.probe(v)
+        if probe is None:
             return None
-        point, s, allowed = probe.point, probe.s, DEFLECTED * self.extent(probe.s)
-        if self.extent(s - v) > allowed and self.extent(s - self.tangent(v)) > allowed:
-            return Probe(point, s, self.space.flat(point.gradient) - self._g)
+        s, allowed = probe.s, SETTINGS.max_deflection * self.relative_size(probe.s)
+        if (
+            self.relative_size(s - v) > allowed
+            and self.relative_size(s - self.tangent(v)) > allowed
+        ):
+            return probe._replace(y=self.space.to_vector(probe.point.gradient) - self._g)
         return probe
 
-    def _visit(self, z: Array) -> Sample | None:
+    def _evaluate(self, z: Array) -> Evaluation | None:
         if not math.isfinite(norm(z)):
             return None
-        point = Sample(self.point.oracle, self.space.shaped(self.space.project(z)))
+        point = self.space.evaluate_projection(z)
         return point if point.finite else None
 
-    def _measure(self, tol: float) -> None:
-        own, reach, slope = self.own, self.reach, self.space.sizes(self._g)
-        # A kink bends as sharply as a probe is short, so these probes reach well beyond tol.
-        length = max(10 * self.length, min(30 * tol, 0.3))
-        self.size = own
-        self.response = felt = np.maximum(self._response(length), self._response(length))
-        self.energy, self.extended_energy = float(felt @ own), float((felt + slope) @ own)
+    def _measure_scales(self, tol: float) -> None:
+        """Estimate |H||x|, the typical size of each entry, and the terms of f and its gradient."""
+        abs_x, max_abs_x, abs_g = self.abs_x, self.max_abs_x, self.space.moduli(self._g)
+        # A kink looks like a curvature of 1/length, so these probes reach well beyond tol.
+        length = max(10 * self.probe_length, min(30 * tol, 0.3))
+        self.typical_x = abs_x
+        self.H_typical = Hx = np.maximum(
+            self._gradient_change(length), self._gradient_change(length)
+        )
+        self.quadratic_size, self.term_size = float(Hx @ abs_x), float((Hx + abs_g) @ abs_x)
 
-        # Each entry's share of the energy has the unit of f. An entry near zero gets the size at
-        # which it would have the mean share, but never more than it has had.
-        natural = self.energy / max(int(np.count_nonzero(felt * own)), 1) / felt
-        floor = tol * np.fmin(reach, np.sqrt(self.fall * own / felt))
-        self.size = np.maximum(np.maximum(own, floor), np.fmin(reach, natural))
-        if (self.size > 10 * own).any():
-            self.response = np.maximum(felt, self._response(length))
-        if (own <= COLLAPSED * reach).all():  # At zero, only the past gives f's terms a size.
-            bends = felt / own if self.exact else self.response / self.size
-            self.extended_energy += float(np.where(np.isfinite(bends), bends, 0) @ (reach * reach))
-        limit = np.where(own <= tol * reach, math.inf, ENLARGED * felt)
-        self.own_terms, self.terms = slope + felt, slope + np.minimum(self.response, limit)
-        # An entry that has always been zero has no size. Any will do to find its face.
-        self.size = np.where(self.size, self.size, self.size.max() or 1.0)
+        # An entry near zero gets the size at which its term of |x|ᵀ|H||x| would be the mean one,
+        # but never more than it has had.
+        balanced = self.quadratic_size / max(int(np.count_nonzero(Hx * abs_x)), 1) / Hx
+        least = tol * np.fmin(max_abs_x, np.sqrt(self.total_decrease * abs_x / Hx))
+        self.typical_x = np.maximum(np.maximum(abs_x, least), np.fmin(max_abs_x, balanced))
+        if (self.typical_x > 10 * abs_x).any():
+            self.H_typical = np.maximum(Hx, self._gradient_change(length))
+        if (abs_x <= SETTINGS.collapsed_size * max_abs_x).all():
+            # At zero, only the past gives the terms of f a size.
+            diagonal = Hx / abs_x if self.exact else self.H_typical / self.typical_x
+            diagonal = np.where(np.isfinite(diagonal), diagonal, 0)
+            self.term_size += float(diagonal @ (max_abs_x * max_abs_x))
+        limit = np.where(abs_x <= tol * max_abs_x, math.inf, SETTINGS.max_enlargement * Hx)
+        self.residual_terms_at_x = abs_g + Hx
+        self.residual_terms = abs_g + np.minimum(self.H_typical, limit)
+        # An entry that has always been zero has no size. Any will do to identify its face.
+        self.typical_x = np.where(self.typical_x, self.typical_x, self.typical_x.max() or 1.0)
 
-    def _response(self, length: float) -> Array:
+    def _gradient_change(self, length: float) -> Array:
         """Return the change in each entry of the gradient, per unit of a random relative move."""
-        v = self.random()
-        for step in (length, -length, length / 1000) if v.any() else ():  # f may end near x.
-            if (other := self._visit(self.x + step * v)) is not None:
-                y = self.space.flat(other.gradient) - self._g
-                self._compare(other.fun - self.point.fun, self.space.flat(other.x) - self.x, y)
-                return self.space.sizes(y) / abs(step)
+        v = self.random_direction()
+        if v.any():
+            for step in (length, -length, length / 1000):  # The domain of f may end near x.
+                other = self._evaluate(self.x + step * v)
+                if other is not None:
+                    y = self.space.to_vector(other.gradient) - self._g
+                    self._compare_with_values(other, y)
+                    return self.space.moduli(y) / abs(step)
         return np.zeros_like(v)
 
-    def _compare(self, change: float, s: Array, y: Array) -> None:
-        """Note where the trapezoid rule on the gradients misses the change in the values."""
-        predicted, bend = float((self._g + y / 2) @ s), float(np.abs(y) @ np.abs(s))
-        allowed = MISMATCH * norm(self._g * s) + bend + NOISE * abs(self.point.fun)
-        if abs(change - predicted) > allowed:
-            self.contradiction = change, predicted
+    def _compare_with_values(self, other: Evaluation, y: Array) -> None:
+        """Note if the trapezoid rule on the gradients disagrees with the change in the values."""
+        s, change = self.space.to_vector(other.x) - self.x, other.fun - self.point.fun
+        predicted = float((self._g + y / 2) @ s)
+        allowed = SETTINGS.gradient_mismatch * norm(self._g * s) + float(np.abs(y) @ np.abs(s))
+        if abs(change - predicted) > allowed + ROUNDING_LEVEL * abs(self.point.fun):
+            self.mismatch = change, predicted
 
-    def _find_face(self) -> None:
-        space, share = self.space, 1.0
-        terms = self.response + space.sizes(self._g)
+    def _identify_face(self) -> None:
+        """Find the normal ν and the tangent space, from a short scaled projected-gradient step."""
+        space, fraction = self.space, 1.0
+        terms = self.H_typical + space.moduli(self._g)
         while True:
-            step = np.minimum(self.size / terms, 1 / TINY)
-            for block in space.mixed:
-                step[block] = norm(self.size[block]) / (norm(terms[block]) or 1.0)
-            step *= share
+            step = np.minimum(self.typical_x / terms, 1 / TINY)
+            for group in space.coupled:
+                step[group] = norm(self.typical_x[group]) / (norm(terms[group]) or 1.0)
+            step *= fraction
             z = self.x - step * self._g
             nearest = space.project(z)
-            if not space.allows(1 / step, z, nearest):
+            if not space.check_scaling(1 / step, z, nearest):
                 continue
             normal = z - nearest
-            if share < NEAR or not normal.any() or self.extent(nearest - self.x) <= NEAR:
+            is_short = self.relative_size(nearest - self.x) <= SETTINGS.max_face_step
+            if is_short or not normal.any() or fraction < SETTINGS.max_face_step:
                 break
-            share /= 100
-        self._step, self._above, self.descent = step, self.x + normal, (nearest - self.x) / share
-        self.residual, self.tangent = self._g + normal / step, space.derivative(z, nearest)
-        self.leverage = float(np.abs(normal / step) @ self.own)
-        self.noise = NOISE * (abs(self.point.fun) + self.leverage)
-        if space.mixed:  # A constraint hands the terms of some entries on to others.
-            handed = [
-                np.abs(self.tangent(self.random() / self.size * self.terms)) for _ in range(2)
-            ]
-            self.terms = np.max([self.terms, *handed], axis=0)
+            fraction /= 100
+        # Probes start from a point outside the set that projects to x, so they stay on its face.
+        self._step, self._outside = step, self.x + normal
+        self.projected_step = (nearest - self.x) / fraction
+        self.residual, self.tangent = self._g + normal / step, space.jacobian(z, nearest)
+        self.constraint_size = float(np.abs(normal / step) @ self.abs_x)
+        self.value_rounding = ROUNDING_LEVEL * (abs(self.point.fun) + self.constraint_size)
+        if space.coupled:  # A joint constraint carries the terms of some entries over to others.
+            signs = (self.random_direction() / self.typical_x for _ in range(2))
+            carried = [np.abs(self.tangent(sign * self.residual_terms)) for sign in signs]
+            self.residual_terms = np.max([self.residual_terms, *carried], axis=0)

@@ -1,4 +1,9 @@
-"""Newton's step along the face of a point, by conjugate gradients on differences of gradients."""
+"""The Newton step on the face of a point, by conjugate directions on differences of the gradient.
+
+This is a truncated Newton method (Nocedal and Wright, 2006, section 7.1). Each product with the
+Hessian is a probe, and has errors that would ruin the short recurrence of conjugate gradients. So
+each direction is made conjugate to all earlier ones, both before its probe and after it.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,123 +11,126 @@ from typing import NamedTuple
 import numpy as np
 
 from spgm.core.linalg import norm
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import SUM_ROUNDING, VALUE_ROUNDING
 from spgm.protocols import Array
-from spgm.solvers.termination.local_model import Neighbourhood
-
-# Along a direction whose curvature does not show, f may go on falling for this share of x.
-FAR = 0.1
-# A direction is new if this share of it is left before its probe, and the second share after it.
-NEW, STILL_NEW = 1e-7, 1e-2
-# A straight probe climbs the wall of a bent valley, which looks like a relative curvature of its
-# length squared. One within this factor of that is measured again, by a probe so much longer.
-FAINT, LONGER = 100.0, 4.0
-# An f below this share of its terms may be nothing but their rounding.
-CANCELLED = 10 * EPS
+from spgm.solvers.termination.local_model import LocalModel
+from spgm.solvers.termination.settings import SETTINGS
 
 
 class NewtonStep(NamedTuple):
-    """Newton's step within the directions that were probed."""
+    """The Newton step within the directions that were probed."""
 
     step: Array
-    doubt: Array
-    """How far the errors of finite differences could move it."""
+    uncertainty: Array
+    """How far the errors of finite differences could move each entry of it."""
     decrease: float
     """How far f may yet fall."""
-    downward: Array | None
-    """The direction of most negative curvature."""
+    negative_curvature: Array | None
+    """The direction of most negative curvature, if there is one."""
     singular: bool
     """Whether some direction showed no curvature."""
     complete: bool
     """Whether the directions span the face."""
 
 
-def newton_step(near: Neighbourhood, probes: int) -> NewtonStep:
-    """Probe every direction of the face if they are at most ``probes``, or else a third as many."""
-    dimension = np.count_nonzero(near.tangent(near.random()))
-    basis, complete = _ConjugateBasis(near), bool(dimension <= probes)
-    inverse = np.where(
-        near.terms, near.size / np.where(near.response, near.response, near.terms), 0
-    )
-    rounding = 4 * EPS * near.terms + near.errors
+def newton_step(model: LocalModel, max_directions: int) -> NewtonStep:
+    """Probe all directions of the face if there are at most ``max_directions``, or else a third."""
+    dimension = np.count_nonzero(model.tangent(model.random_direction()))
+    basis, complete = _ConjugateBasis(model), bool(dimension <= max_directions)
+    terms = model.residual_terms
+    preconditioner = model.typical_x / np.where(model.H_typical, model.H_typical, terms)
+    preconditioner = np.where(terms, preconditioner, 0)
+    residual, residual_errors = model.residual, VALUE_ROUNDING * terms + model.gradient_errors
     # A slope below the rounding of its terms may be real, and matter, unless f is as small.
-    lost = abs(near.point.fun) <= CANCELLED * near.energy and near.exact
-    step, variance, residual = np.zeros_like(near.x), np.zeros_like(near.x), near.residual
-    decrease, downward, deepest, singular = 0.0, None, 0.0, False
-    for _ in range(dimension if complete else math.ceil(probes / 3)):
-        along = near.tangent(residual)
-        pair = basis.probe(-inverse * along) if (np.abs(along) > rounding).any() else None
+    f_is_rounding = model.exact and abs(model.point.fun) <= SUM_ROUNDING * model.quadratic_size
+    step, variance = np.zeros_like(model.x), np.zeros_like(model.x)
+    decrease, singular = 0.0, False
+    negative_curvature, most_negative = None, 0.0
+    for _ in range(dimension if complete else math.ceil(max_directions / 3)):
+        reduced, pair = model.tangent(residual), None
+        if (np.abs(reduced) > residual_errors).any():
+            pair = basis.probe(-preconditioner * reduced)
         if pair is None and complete:
-            pair = basis.probe(near.random())
+            pair = basis.probe(model.random_direction())
         if pair is None:
             break
-        s, y, bend = pair
-        slope = float(residual @ s)
-        blur, doubt = norm(rounding * s), 0.0 if near.exact else norm(near.errors * s)
-        faint = abs(bend) <= blur + FAINT * near.length**3 * norm(near.terms * s)
-        if flat := faint and not basis.confirms(pair):
-            singular, bend = True, max(abs(bend), blur) or 1.0
-            slope *= not (lost and abs(slope) <= blur)
-            decrease += (abs(slope) + doubt) * FAR / near.length
+        s, y, curvature = pair
+        slope, slope_error = float(residual @ s), norm(residual_errors * s)
+        difference_error = 0.0 if model.exact else norm(model.gradient_errors * s)
+        spurious = SETTINGS.faint_curvature * model.probe_length**3 * norm(terms * s)
+        flat = abs(curvature) <= slope_error + spurious and not basis.confirms(pair)
+        if flat:
+            singular, curvature = True, max(abs(curvature), slope_error) or 1.0
+            if f_is_rounding and abs(slope) <= slope_error:
+                slope = 0.0
+            decrease += (
+                (abs(slope) + difference_error) * SETTINGS.flat_distance / model.probe_length
+            )
         else:
-            residual = residual - slope / bend * y
-            decrease += (abs(slope) + doubt) / abs(bend) * (abs(slope) + doubt) / 2
-        stretch = FAR / near.extent(s)
-        if (depth := bend * stretch * stretch) < deepest:
-            downward, deepest = math.copysign(stretch, -slope) * s, depth
-        step -= slope / abs(bend) * s
-        variance += (doubt / bend * s) ** 2
+            residual = residual - slope / curvature * y
+            steepest = abs(slope) + difference_error
+            decrease += steepest / abs(curvature) * steepest / 2
+        stretch = SETTINGS.flat_distance / model.relative_size(s)
+        if curvature * stretch * stretch < most_negative:
+            most_negative = curvature * stretch * stretch
+            negative_curvature = math.copysign(stretch, -slope) * s
+        step -= slope / abs(curvature) * s
+        variance += (difference_error / curvature * s) ** 2
         basis.add(pair, flat)
-    return NewtonStep(step, np.sqrt(variance), decrease, downward, singular, complete)
+    return NewtonStep(step, np.sqrt(variance), decrease, negative_curvature, singular, complete)
 
 
 class _Pair(NamedTuple):
-    """A step s, the change y in the residual, and the better of two estimates of ⟨s, y⟩."""
+    """A step s, the change y in the residual, and an estimate of sᵀHs."""
 
     s: Array
     y: Array
-    bend: float
+    curvature: float
 
 
 class _ConjugateBasis:
-    """Steps s that are conjugate to each other, with their changes y in the gradient.
+    """Steps s that are conjugate to each other, with their changes y in the residual.
 
-    The Hessian cannot tell a step from a flat one, so later steps are orthogonal to those instead.
+    Every step is conjugate to one without curvature, so later steps are orthogonal to such a one.
     """
 
-    def __init__(self, near: Neighbourhood) -> None:
-        self._near = near
-        self._S = self._Y = self._flat = np.empty((0, len(near.x)))
-        self._bends = np.empty(0)
+    def __init__(self, model: LocalModel) -> None:
+        self._model = model
+        self._S = self._Y = self._flat = np.empty((0, len(model.x)))
+        self._curvatures = np.empty(0)
 
     def add(self, pair: _Pair, flat: bool) -> None:
-        s, y, bend = pair
         if flat:
-            self._flat = np.vstack([self._flat, s / self._near.size / norm(s / self._near.size)])
+            scaled = pair.s / self._model.typical_x
+            self._flat = np.vstack([self._flat, scaled / norm(scaled)])
         else:
-            self._S, self._Y = np.vstack([self._S, s]), np.vstack([self._Y, y])
-            self._bends = np.append(self._bends, bend)
+            self._S, self._Y = np.vstack([self._S, pair.s]), np.vstack([self._Y, pair.y])
+            self._curvatures = np.append(self._curvatures, pair.curvature)
 
     def confirms(self, pair: _Pair) -> bool:
         """Tell whether a longer probe finds the same curvature, as on a straight valley floor."""
-        if not pair.bend or (longer := self.probe(pair.s, LONGER)) is None:
+        longer = self.probe(pair.s, SETTINGS.longer_probe) if pair.curvature else None
+        if longer is None:
             return False
-        stretch = self._near.extent(longer.s) / self._near.extent(pair.s)
-        return 0.5 < longer.bend / pair.bend / stretch**2 < 2
+        stretch = self._model.relative_size(longer.s) / self._model.relative_size(pair.s)
+        return 0.5 < longer.curvature / pair.curvature / stretch**2 < 2
 
     def probe(self, v: Array, factor: float = 1.0) -> _Pair | None:
         """Return the pair for the part of v that is new, if there is one."""
-        near, whole = self._near, self._near.extent(v)
-        v = near.tangent(v)
-        v = v - (self._Y @ v / self._bends) @ self._S
+        model, whole = self._model, self._model.relative_size(v)
+        v = model.tangent(v)
+        v = v - (self._Y @ v / self._curvatures) @ self._S
         if len(self._flat):
-            v -= (self._flat @ (v / near.size)) @ self._flat * near.size
-        if not (extent := near.extent(v)) > NEW * whole:
+            v -= (self._flat @ (v / model.typical_x)) @ self._flat * model.typical_x
+        remainder = model.relative_size(v)
+        if not remainder > SETTINGS.new_direction * whole:
             return None
-        v *= factor * near.length / extent
-        if (probe := near.linear_probe(v) or near.linear_probe(-v)) is None:
+        v *= factor * model.probe_length / remainder
+        probe = model.linear_probe(v) or model.linear_probe(-v)
+        if probe is None:
             return None
         # The errors of the earlier probes left v not quite conjugate. Its own y shows by how much.
-        shares = self._S @ probe.y / self._bends
-        s, y = probe.s - shares @ self._S, probe.y - shares @ self._Y
-        return _Pair(s, y, float(s @ probe.y)) if near.extent(s) > STILL_NEW * near.length else None
+        coefficients = self._S @ probe.y / self._curvatures
+        s, y = probe.s - coefficients @ self._S, probe.y - coefficients @ self._Y
+        is_new = model.relative_size(s) > SETTINGS.new_probe * model.probe_length
+        return _Pair(s, y, float(s @ probe.y)) if is_new else None
