@@ -1,4 +1,4 @@
-"""The engine beside Clarabel and SCS: accuracy, speed, large sizes, and least squares."""
+"""The ALM beside Clarabel and SCS: accuracy, speed, large sizes, and least squares."""
 
 import itertools
 import os

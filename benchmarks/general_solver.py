@@ -145,6 +145,18 @@ def _both_methods(over, shape, condition, seed):
     ]
 
 
+def against_full_model(sizes):
+    """Show what the memoryless first steps of "auto" save, with each run taken to its own stop."""
+    row = table("Unknowns", "Evaluations of auto", "Of quasi-newton", "Its time over auto's")
+    for n in sizes:
+        fun, bounds = least_squares(np.random.default_rng(0), n, 10)
+        solve = partial(spgm.minimize, fun, np.ones(n), spgm.Box(*bounds), jac=True)
+        (time, auto), (full_time, full) = (
+            seconds(partial(solve, method=method), 9) for method in ("auto", "quasi-newton")
+        )
+        row(n, auto.nfev, full.nfev, full_time / time)
+
+
 def bare_loop(fun, x0, iterations):
     """The default steps and search over x ≥ 0, with no check, copy, history or stop rule."""
     x = np.maximum(x0, 0)
@@ -160,8 +172,8 @@ def bare_loop(fun, x0, iterations):
                 break
             step *= 0.2
         y = (h - g) * (s != 0)
-        x, g, bend = z, h, s @ y
-        long, short = (s @ s) / bend, bend / (y @ y)
+        x, g, curvature = z, h, s @ y
+        long, short = (s @ s) / curvature, curvature / (y @ y)
         recent = [*recent[-4:], short]
         if short < threshold * long:
             step, threshold = min(recent), 0.9 * threshold
@@ -203,4 +215,5 @@ if __name__ == "__main__":
     kept = 1 if options.tiny else -1 if options.quick else None
     against_lbfgsb([30, 100, 500, 2000][:kept])
     against_spectral_steps(*(([4], 1) if options.tiny else ([36, 196], 3)))
+    against_full_model([100, 500][:kept])
     against_bare_loop([1000] if options.tiny else [10**6, 10**7][:kept])

@@ -1,9 +1,12 @@
 """The docs' code, the examples and the package's promises about itself."""
 
+import importlib
+import pkgutil
 import re
 import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -43,6 +46,18 @@ def test_examples_run(script, capsys, tmp_path, monkeypatch):
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     assert [name for name in spgm.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_no_name_of_a_numeric_constant_has_two_meanings():
+    homes = {}
+    for found in pkgutil.walk_packages(spgm.__path__, "spgm."):
+        module = importlib.import_module(found.name)
+        source = Path(module.__file__).read_text("utf-8")
+        for name, value in vars(module).items():
+            if isinstance(value, int | float) and re.search(rf"^{name}\b", source, re.MULTILINE):
+                homes.setdefault(name, []).append(found.name)
+    assert homes["EPS"] == ["spgm.core.tolerances"]
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 def test_importing_loads_nothing_optional():
