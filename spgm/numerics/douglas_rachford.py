@@ -87,7 +87,7 @@ class ScaledProblem:
     rho, limits
         The penalty of each row, and the least and the greatest that rebalancing may choose.
     null
-        Columns on which Y must vanish, from facial reduction.
+        Columns on which Y must vanish, from facial reduction. Z is then PSD only on that face.
     """
 
     def __init__(
@@ -119,7 +119,10 @@ class ScaledProblem:
         return R
 
     def rebalance(self, R: Array) -> "ScaledProblem":
-        """Move each log ρᵢ half way to the weights where the row's residual lies, if that pays."""
+        """Move each log ρᵢ half way to the weights where the row's residual lies, if that pays.
+
+        No ρᵢ changes by more than a factor of ten.
+        """
         squares = np.abs(R) ** 2
         heavy = (self._one_minus_theta * squares).sum(axis=-1) + TINY
         light = (self.theta * squares).sum(axis=-1) + TINY

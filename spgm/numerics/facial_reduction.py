@@ -34,7 +34,10 @@ def null_vectors(T: Array, fixed: Array) -> Array:
 
 
 def _cliques(fixed: Array) -> Iterator[list[int]]:
-    """Cover the fixed pairs greedily by principal blocks that are fixed throughout."""
+    """Cover the fixed pairs greedily by principal blocks that are fixed throughout.
+
+    A block is missed if other blocks cover all its pairs. A run that needed it does not converge.
+    """
     edges = fixed & fixed.diagonal() & fixed.diagonal()[:, None]
     uncovered = np.triu(edges, 1)
     for i in np.flatnonzero(uncovered.any(axis=1)).tolist():

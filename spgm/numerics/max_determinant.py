@@ -71,6 +71,7 @@ def completion_iterates(
         residual = known * X - R
         # Writing the known entries in changes each eigenvalue of X by at most this fraction.
         last_error, error = error, norm(adjoint(L) @ residual @ L)
+        # The digits double in each step, so half as many again as tol asks cost little.
         done = error <= tol * tol**0.5 or last_error / 2 <= error < SETTINGS.stagnation_error
         termination = COMPLETED if done else None
         yield Iterate(np.where(known, T, X * scale), math.nan, error, step, termination)

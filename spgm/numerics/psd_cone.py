@@ -36,7 +36,8 @@ class PSDJacobian:
         self.Q, self.y, self.z = Q, y, z
         self._complement = 2 * int(np.count_nonzero(y)) > len(y)
         side, sums = (y == 0 if self._complement else y > 0), y + z + TINY
-        # Each product is formed as K + Kᴴ, and `_factors` is what K takes of QᴴVQ, less ½.
+        # With the side's eigenvectors Qₛ and the rest Qᵣ, that matrix is K + Kᴴ, where
+        # K = (VQₛ/2 + Qᵣ(F∘QᵣᴴVQₛ))Qₛᴴ and F is the block of Ω, or of 1 − Ω, less ½.
         if (y * z).any():  # Smoothing leaves no eigenvalue out of either side.
             self._complement, side, rest = True, z > 0, z > 0
             factors = (z[:, None] + z) / (sums[:, None] + sums) / 2 - 0.5
@@ -49,8 +50,7 @@ class PSDJacobian:
         self._Q_side, self._Q_rest = Q[:, side], Q[:, rest]
 
     def __call__(self, V: Array) -> Array:
-        # Within the side K takes exactly ½. Taking ½ of everything, and correcting only the rest,
-        # saves a quarter of the work.
+        # Taking ½ of all of VQₛ, and correcting only the rest, saves a quarter of the work.
         columns = V @ self._Q_side
         across = adjoint(self._Q_rest) @ columns
         across *= self._factors

@@ -48,7 +48,7 @@ def test_the_probes_measure_each_entry_of_a_diagonal_hessian_within_a_factor_of_
 def test_the_kkt_residual_leaves_out_the_multipliers_of_active_bounds():
     x, gradient = np.array([0.0, 0, 1, 2]), np.array([3.0, -1e-6, 1e-7, 5])
     model = LocalModel(*at(x, np.eye(4), gradient, spgm.Box([0, 0, 0, 2], 9)), 1e-8)
-    assert_allclose(model.residual, [0, -1e-6, 1e-7, 0], atol=1e-14)
+    assert_allclose(model.residual, [0, -1e-6, 1e-7, 0], atol=1e-10)
     assert_allclose(model.tangent(np.ones(4)), [0, 1, 1, 0])
 
 

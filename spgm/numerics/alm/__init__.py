@@ -6,7 +6,8 @@ that each have a direct projection πᵢ. An outer iteration minimises the augme
     φ(x) = q(x) + Σ (σᵢ/2)·dist²(uᵢ, Cᵢ),    uᵢ = Lᵢx + bᵢ + yᵢ/σᵢ,
 
 by semismooth Newton steps. It then updates the multipliers to yᵢ = σᵢ(uᵢ − πᵢ(uᵢ)), and raises the
-penalties σᵢ of the constraints whose primal residual Lᵢx + bᵢ − πᵢ(uᵢ) has fallen too slowly.
+penalties σᵢ of the constraints whose primal residual Lᵢx + bᵢ − πᵢ(uᵢ) has fallen too slowly and is
+among the largest.
 
 Read the modules in this order.
 

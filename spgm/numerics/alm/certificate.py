@@ -115,7 +115,7 @@ def _assess(step: ALMStep, x: Array, negligible: float, tol: float) -> Solution:
         second_order += inner(residual, constraint.scaling * residual)
         violation = relative_residual(constraint, x, residual, negligible, tol)
         infeasibility = max(infeasibility, violation)
-    # The multiplier of a smoothed cone is normal to it only at the apex, which adds μ for each row.
+    # For a smoothed cone only ⟨y, Lw + b⟩ ≤ 0 holds, and ⟨y, p⟩ is −μ for each eigenvalue.
     barrier_gap = phi.barrier * phi.barrier_degree
     complementarity -= barrier_gap
     first_order += barrier_gap
@@ -172,7 +172,7 @@ class ProgressMonitor:
         self._largest_sigma = self._distance = 0.0
 
     def has_levelled_off(self, step: ALMStep, error: float) -> bool:
-        """Tell whether an error at rounding level has ceased to fall, over a whole subproblem."""
+        """Tell whether an error at rounding level has fallen by under a third in a subproblem."""
         if not step.ends_subproblem:
             return error == 0
         last, self._last_error = self._last_error, error

@@ -1,7 +1,8 @@
 """The loops of the ALM: Newton steps on φ, and then new multipliers and penalties.
 
 This is the method of multipliers (Nocedal and Wright, 2006, Framework 17.3), with a penalty for
-each block of constraints. `_next_subproblem` holds the rule for the penalties.
+each block of constraints. `_next_subproblem` updates the penalties after a subproblem is solved,
+and `alm_steps` lowers them all if it takes too many steps.
 """
 
 from collections.abc import Iterator, Sequence
@@ -91,8 +92,9 @@ def _newton_step(
 def _inner_tolerance(phi: AugmentedLagrangian, point: Point) -> float:
     """Return the squared Newton decrement at which a subproblem counts as solved.
 
-    It is relative to the step that the multipliers and the proximal centre are about to take, as
-    in criterion (B) of Rockafellar (1976), but never below the barrier or rounding.
+    It is a fixed fraction of the step that the multipliers and the proximal centre are about to
+    take, but is never below the barrier or rounding. The model is criterion (B) in Rockafellar's
+    *Monotone operators and the proximal point algorithm* (1976).
     """
     residuals = phi.penalty_norms([state.residual for state in point.states])
     move = point.x - phi.prox_centre

@@ -134,6 +134,8 @@ class AugmentedLagrangian:
 
         A multiplier carries σ times the rounding error of its projection. The part of that error
         which is tangent to the set could cancel a real gradient, and make a wrong x seem optimal.
+        In the norm of H⁻¹ it is proportional to σ, and its square adds to the gap. So a σ is safe
+        if that square is below ``value_error``, the rounding of q.
         """
         nearest, reference = [state.nearest for state in states], self.reference_sigmas
         errors = (

@@ -90,7 +90,7 @@ class _Bracket:
         # The slope is often flat up to a kink, where false position falls far short. So the
         # fallback is a bisection of log t.
         bisection = math.sqrt(max(low.t, false_position, EPS * high.t) * high.t)
-        if replaced.t == math.inf:
+        if replaced.t == math.inf:  # A first overshoot of a few times the slope shows no kink.
             return false_position if high.slope < -3 * self._first_slope else bisection
         converging = abs(slope) < abs(replaced.slope) / 2
         return secant if low.t < secant < high.t and converging else bisection

@@ -59,6 +59,7 @@ class _FaceHessian(PenaltyHessian):
 
     @override
     def diagonal(self, units: Array) -> Array:
+        """Leave out the term of low rank, which costs conjugate gradients only a few steps."""
         return self.map.adjoint(np.where(self.J.free, 0.0, self.penalty))
 
     @override
@@ -87,6 +88,7 @@ class _ConeHessian(PenaltyHessian):
 
     @override
     def diagonal(self, units: Array) -> Array:
+        """Return (Q∘Q)(1 − Ω)(Q∘Q)ᵀ, which omits the smaller cross terms of the diagonal."""
         squares = self.J.J.Q**2
         return self.map.adjoint(self.penalty * (squares @ self._one_minus_omega() @ squares.T))
 

@@ -24,7 +24,8 @@ class ALMSettings(NamedTuple):
     ill_conditioned_penalty: float = 1e-7
     """A first σ below this shows an ill-conditioned H, for which the cone is smoothed at once."""
     barrier_fraction: float = 0.1
-    """The barrier adds this fraction of the squared primal residual to the duality gap."""
+    """The barrier adds this fraction of the squared primal residual to the duality gap. A squared
+    residual below this fraction of the barrier's gap does not raise σ."""
 
     # The inner iteration.
     inner_tolerance: float = 0.3
