@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg.lapack import dsyevd
 
 from spgm.core.linalg import adjoint, gram, shifted, single
-from spgm.core.tolerances import EPS, TINY
+from spgm.core.tolerances import EPS, TINY, VALUE_ROUNDING
 from spgm.protocols import Array
 
 MAX_DIRECT_LAPACK_ORDER = 25
@@ -101,6 +101,11 @@ def project_psd_stack(H: Array) -> PSDProjection:
 def eigenvalue_rounding(order: int, largest: Any) -> Any:
     """Return the typical error of the computed eigenvalues of a matrix, given the largest."""
     return 2 * EPS * math.sqrt(order) * largest
+
+
+def cholesky_margin(order: int, size: Any) -> Any:
+    """Return the least eigenvalue that gets a matrix with entries of this size through Cholesky."""
+    return VALUE_ROUNDING * order * size
 
 
 def is_definite(H: Array, floor: float = 0.0) -> bool:

@@ -1,4 +1,4 @@
-"""The one-call front door to the solvers."""
+"""`minimize`: builds an objective and a solver from its arguments, and runs them."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -32,8 +32,8 @@ SOLVERS: dict[str, type[FirstOrderSolver]] = {
     "quasi-newton": QuasiNewtonSolver,
 }
 AUTODIFF = {"jax": with_jax, "torch": with_torch}
-# Central differences keep ten digits or so, of which the problem's condition takes a few.
-DIFFERENCES_TOL = 1e-6
+DEFAULT_TOL_WITH_DIFFERENCES = 1e-6
+"""Central differences keep ten digits or so, of which the problem's condition takes a few."""
 
 
 class SolverOptions(TypedDict, total=False):
@@ -92,7 +92,7 @@ def minimize(
     plain = fun if callable(fun) and not isinstance(fun, Objective) else None
     with ExitStack() as stack:
         if plain is not None and (jac is None or jac is False):
-            options.setdefault("tol", DIFFERENCES_TOL)
+            options.setdefault("tol", DEFAULT_TOL_WITH_DIFFERENCES)
             oracle: Oracle = DifferenceOracle(plain, over, bounds(over, start))
         elif plain is not None and isinstance(jac, str) and jac in AUTODIFF:
             oracle = Oracle(stack.enter_context(AUTODIFF[jac](plain, start)), over)
@@ -111,7 +111,8 @@ def _solver(method: str, options: Mapping[str, Any]) -> FirstOrderSolver:
         method = "spg"
     elif method == "auto" and "memory" in options:
         method = "quasi-newton"
-    for name in options.keys() - {field.name for field in fields(SOLVERS[method])}:
+    if refused := options.keys() - {field.name for field in fields(SOLVERS[method])}:
+        name = min(refused)
         other = "spg" if name == "step_size" else "quasi-newton"
         raise ValueError(f"method={method!r} cannot honour {name}; that needs method={other!r}")
     return SOLVERS[method](**options)

@@ -12,12 +12,11 @@ from spgm.core.driver import Callback
 from spgm.core.linear_map import is_dense
 from spgm.objectives.function import TwiceDifferentiable
 from spgm.problems.minimize import Method, SolverOptions, minimize
-from spgm.problems.scipy_constraints import Region
+from spgm.problems.scipy_constraints import SciPyConstraints
 from spgm.protocols import Array
 from spgm.result import Status
 
-# The numbers of SciPy's BFGS, and its 99 for a callback that stops the run.
-CODES = {
+STATUS_CODES = {
     Status.CONVERGED: 0,
     Status.MAX_ITER: 1,
     Status.TIME_LIMIT: 1,
@@ -25,7 +24,8 @@ CODES = {
     Status.NON_FINITE: 3,
     Status.CALLBACK: 99,
 }
-FIELDS = ("x", "fun", "success", "message", "nit", "nfev", "njev", "nproj", "optimality")
+"""The numbers of SciPy's BFGS, and its 99 for a callback that stops the run."""
+COPIED_FIELDS = ("x", "fun", "success", "message", "nit", "nfev", "njev", "nproj", "optimality")
 
 
 def scipy_method(
@@ -72,7 +72,7 @@ def scipy_method(
         options["max_iter"] = validation.count("maxiter", int(maxiter) if whole else maxiter)
 
     start = validation.array("x0", x0)
-    region = Region(bounds, constraints, start, differences=jac is None)
+    feasible = SciPyConstraints(bounds, constraints, start, differences=jac is None)
 
     # SciPy's own methods hand out copies, so functions written for them may change x.
     def value(x: Array) -> Any:
@@ -81,34 +81,34 @@ def scipy_method(
     gradient = None if jac is None else lambda x: np.atleast_1d(jac(x.copy(), *args))
     objective: Any = value
     if hess is not None or hessp is not None:
-        if (
-            gradient is None
-            or method != "auto"
-            or options.keys() & {"step_size", "line_search", "memory"}
-        ):
+        chooses_steps = method != "auto" or options.keys() & {"step_size", "line_search", "memory"}
+        if gradient is None or chooses_steps:
             raise ValueError(
                 "scipy_method cannot honour hess or hessp without jac and method='auto'"
             )
-        objective = TwiceDifferentiable(value, gradient, _product(hess, hessp, args))
+        objective = TwiceDifferentiable(value, gradient, _hessian_product(hess, hessp, args))
         gradient = None
     result = minimize(
         objective,
         start,
-        region.set,
+        feasible.set,
         jac=gradient,
         method=method,
-        callback=None if callback is None else _adapted(callback),
+        callback=None if callback is None else _adapt_callback(callback),
         progress=bool(disp),
         **options,
     )
-    region.check(result.x)
-    fields = {name: getattr(result, name) for name in FIELDS}
-    return OptimizeResult(fields, status=CODES[result.status])
+    feasible.check(result.x)
+    fields = {name: getattr(result, name) for name in COPIED_FIELDS}
+    return OptimizeResult(fields, status=STATUS_CODES[result.status])
 
 
-def _product(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Callable[[Array, Array], Array]:
+def _hessian_product(
+    hess: Any, hessp: Any, args: tuple[Any, ...]
+) -> Callable[[Array, Array], Array]:
     """Return the product with the Hessian. As in SciPy, ``hess`` comes before ``hessp``."""
-    if not callable(given := hessp if hess is None else hess):
+    given = hessp if hess is None else hess
+    if not callable(given):
         raise ValueError(f"scipy_method cannot honour hess={given!r}; give a function, or none")
     if hess is None:
         return lambda x, v: np.atleast_1d(hessp(x.copy(), v, *args))
@@ -124,7 +124,7 @@ def _product(hess: Any, hessp: Any, args: tuple[Any, ...]) -> Callable[[Array, A
     return product
 
 
-def _adapted(callback: Callable[..., object]) -> Callback:
+def _adapt_callback(callback: Callable[..., object]) -> Callback:
     """Follow SciPy's rule: the name of the only parameter chooses what the callback receives."""
     from scipy.optimize import OptimizeResult
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,18 +17,25 @@ from spgm.sets.box_section import BoxSection
 from spgm.sets.intersection import Intersection
 from spgm.sets.polyhedron import Polyhedron
 
-# A function is affine where it agrees with its linear model to this share of the terms.
-AFFINE = 1e-10
-# It is tested at random points, this many times the size of x0 away from it.
-DISTANCES = (0.1, 1.0, 3.0)
-# A step of this many times the size of x shows any coefficient that could matter.
-FAR = 2.0**60
+
+class AffineTestSettings(NamedTuple):
+    """How the coefficients of a constraint function are found, and how its linearity is tested."""
+
+    tol: float = 1e-10
+    """It may differ from its linear model by this fraction of the terms, through rounding."""
+    distances: tuple[float, ...] = (0.1, 1.0, 3.0)
+    """It is tested at random points at these distances from x0, relative to the size of x0."""
+    long_step: float = 2.0**60
+    """A step of this many times the size of x shows any coefficient that could matter."""
+
+
+SETTINGS = AffineTestSettings()
 
 Rows = tuple[Array, Array, Array]
 """The A, lower and upper of lower ≤ Ax ≤ upper."""
 
 
-class Region:
+class SciPyConstraints:
     """The ``set`` that the arguments of `scipy.optimize.minimize` describe, or None."""
 
     def __init__(self, bounds: Any, constraints: Any, x0: Array, differences: bool) -> None:
@@ -45,7 +52,7 @@ class Region:
             else:
                 parts.append(_linear_rows(constraint, x0.size, differences))
         A, lower, upper = map(np.concatenate, zip(*parts, strict=True))
-        self.set = _joined(A, lower, upper, box)
+        self.set = _cheapest_set(A, lower, upper, box)
 
     def check(self, answer: Array) -> None:
         """Refuse an answer at which a constraint turns out not to be affine."""
@@ -65,15 +72,15 @@ class _AffineFunction:
             raise ValueError(f"{name} has the keys {unknown}, which SciPy does not define")
         self._name, self._given = name, given
         # Only points within the bounds count: there Σ|x| is affine too, if they keep x ≥ 0.
-        self._within = within = np.asarray if box is None else box.project
-        start = within(x0)
+        self._project = project = np.asarray if box is None else box.project
+        start = project(x0)
         sizes = np.where(start, np.abs(start), np.abs(start).max() or 1.0)
-        origin = within(np.zeros_like(start))
+        origin = project(np.zeros_like(start))
         value = self._call("fun", origin).ravel()
         if given.get("jac") is None:
-            sides = np.where(
-                within(origin + sizes) - origin >= origin - within(origin - sizes), sizes, -sizes
-            )
+            # Each difference goes toward the side on which the bounds leave more space.
+            up, down = project(origin + sizes) - origin, origin - project(origin - sizes)
+            sides = np.where(up >= down, sizes, -sizes)
             columns = [self._column(origin, value, i, side) for i, side in enumerate(sides)]
             self._A = np.column_stack(columns)
         else:
@@ -81,32 +88,37 @@ class _AffineFunction:
         self._c = value - self._A @ origin
         self._terms = np.abs(self._A) @ np.abs(origin) + np.abs(self._c)
         self.check(start, "x0")
-        for spread, distance in zip(
-            np.random.default_rng(0).normal(size=(3, x0.size)), DISTANCES, strict=True
-        ):
-            self.check(within(start + distance * spread * sizes), "a point near x0")
+        rng = np.random.default_rng(0)
+        for distance in SETTINGS.distances:
+            self.check(
+                project(start + distance * rng.normal(size=x0.size) * sizes), "a point near x0"
+            )
         self.rows = self._A, -self._c, -self._c if kind == "eq" else np.full_like(value, math.inf)
 
     @np.errstate(all="ignore")
     def check(self, x: Array, where: str) -> None:
-        miss = np.abs(self._call("fun", x).ravel() - self._A @ x - self._c)
-        if not (miss <= AFFINE * (np.abs(self._A) @ np.abs(x) + self._terms)).all():
-            cause = "is not affine" + ", or its jac is wrong" * (self._given.get("jac") is not None)
+        """Raise unless the function agrees with its linear model at x."""
+        error = np.abs(self._call("fun", x).ravel() - self._A @ x - self._c)
+        if not (error <= SETTINGS.tol * (np.abs(self._A) @ np.abs(x) + self._terms)).all():
+            or_jac = "" if self._given.get("jac") is None else ", or its jac is wrong"
             raise ValueError(
-                f"{self._name} {cause}: at {where} it is {miss.max():.3g} away from its linear "
-                "model. scipy_method takes only affine constraints, such as a LinearConstraint; "
-                "for another convex set, use spgm.minimize(..., over=...)"
+                f"{self._name} is not affine{or_jac}: at {where} it is {error.max():.3g} away from "
+                "its linear model. scipy_method takes only affine constraints, such as a "
+                "LinearConstraint; for another convex set, use spgm.minimize(..., over=...)"
             )
 
     def _column(self, origin: Array, value: Array, i: int, side: float) -> Array:
         """Return one column of A, by a step so long that the constant term costs it no digits."""
         column = np.zeros_like(value)
-        for step in math.copysign(binary_scale(abs(side)), side) * np.array([1.0, FAR]):
+        for step in math.copysign(binary_scale(abs(side)), side) * np.array(
+            [1.0, SETTINGS.long_step]
+        ):
             x = origin.copy()
             x[i] += step
-            x = self._within(x)
+            x = self._project(x)
             change = self._call("fun", x).ravel() - value
-            column = np.where(np.isfinite(slope := change / (x[i] - origin[i])), slope, column)
+            slope = change / (x[i] - origin[i])
+            column = np.where(np.isfinite(slope), slope, column)
             if (np.abs(change) >= np.abs(value)).all():
                 break
         return column
@@ -160,7 +172,7 @@ def _linear_rows(constraint: Any, n: int, differences: bool) -> Rows:
     return A, lb, ub
 
 
-def _joined(A: Array, lower: Array, upper: Array, box: Box | None) -> ConvexSet | None:
+def _cheapest_set(A: Array, lower: Array, upper: Array, box: Box | None) -> ConvexSet | None:
     """Return the cheapest set that holds the rows and the box."""
     equal = lower == upper
     rows, sides = np.r_[A[~equal], -A[~equal]], np.r_[upper[~equal], -lower[~equal]]

@@ -23,7 +23,7 @@ FORMS = {
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("options", [{}, {"ridge": 0.7, "min_eigenvalue": 0.2}])
-def test_procrustes_as_measurements_gives_the_answer_of_the_fast_path(options, form, complex_):
+def test_procrustes_as_measurements_gives_the_answer_of_solve_psdp(options, form, complex_):
     A, B = normal(np.random.default_rng(0), 2, 4, 9, complex_=complex_)
     w, M, seen = np.arange(9.0), FORMS[form](np.kron(np.eye(4), A.T)), []
     expected = spgm.solve_psdp(A, B, weights=w, tol=1e-14, **options)

@@ -234,7 +234,7 @@ def test_planted_loadings_are_found_again(kind, options, complex_):
 
 @pytest.mark.parametrize(("n", "k"), [(6, 1), (20, 2), (20, 5), (150, 3)])
 def test_factors_are_no_farther_than_statsmodels(n, k, monkeypatch):
-    tools = pytest.importorskip("statsmodels.stats.correlation_tools")
+    tools = support.extra("statsmodels.stats.correlation_tools")
     G, seen = invalid(n, k), []
     # Its wrapper of the loadings divides by zero where a row has the length 1.
     monkeypatch.setattr(tools, "FactoredPSDMatrix", lambda diagonal, L: L @ L.T + np.diag(diagonal))

@@ -159,14 +159,14 @@ def test_a_dictionarys_coefficients_keep_their_digits_in_any_unit(unit, start):
     assert_allclose(result.x / unit, CENTRE + (1 - a @ CENTRE) * a / (a @ a), rtol=1e-9)
 
 
-def test_a_constraint_that_bends_only_at_the_answer_is_an_error():
+def test_a_constraint_that_is_nonlinear_only_at_the_answer_is_an_error():
     bent = {"type": "ineq", "fun": lambda x: 1e4 - x[0] - 1e3 * max(x[1] - 100, 0)}
     bent["jac"] = lambda x: [-1, -1e3 * (x[1] > 100), 0]
     with pytest.raises(ValueError, match=r"not affine.*at the answer"):
         solve(distance, np.ones(3), args=(np.full(3, 200),), jac=slope, constraints=bent)
 
 
-def test_it_chooses_its_steps_as_minimize_does():
+def test_scipy_method_chooses_its_steps_as_minimize_does():
     counts = {
         method: solve(rosen, np.zeros(6), jac=rosen_der, options={"method": method}).nit
         for method in ("auto", "spg")

@@ -225,7 +225,7 @@ def test_a_callback_sees_and_stops_each_problem():
 
 @pytest.mark.parametrize("chunk", [1, 40, 2**16])
 def test_leading_axes_broadcast_in_chunks_of_any_size(chunk, monkeypatch):
-    monkeypatch.setattr(schedule, "CHUNK", chunk)
+    monkeypatch.setattr(schedule, "CHUNK_ENTRIES", chunk)
     rng = np.random.default_rng(8)
     A, B = rng.normal(size=(3, 1, 2, 4)), rng.normal(size=(5, 2, 4))
     w = rng.uniform(1, 2, size=(2, 1, 1, 1, 4))
@@ -325,7 +325,7 @@ def test_a_stack_is_solved_on_a_cluster():
 
 @pytest.mark.parametrize("kind", ["float32", "hdf5"])
 def test_memory_beyond_the_output_does_not_grow(kind, monkeypatch):
-    monkeypatch.setattr(schedule, "CHUNK", 2**11)
+    monkeypatch.setattr(schedule, "CHUNK_ENTRIES", 2**11)
     peaks = []
     with h5py.File("B.h5", "w") as file:
         for count in (8001, 1000, 8000):  # The first fills the free lists that Python keeps.

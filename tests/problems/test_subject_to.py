@@ -27,8 +27,8 @@ CASES = [
 
 
 def band(n, width):
-    room = np.where(lags(n) <= width, np.inf, 0)
-    return spgm.Box(-room, room)
+    bound = np.where(lags(n) <= width, np.inf, 0)
+    return spgm.Box(-bound, bound)
 
 
 class OwnBand:
@@ -153,7 +153,7 @@ PAIRS = [(), *((name,) for name in OPTIONS), *itertools.combinations(OPTIONS, 2)
 
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("names", PAIRS, ids="+".join)
-def test_it_combines_with_every_option(names, complex_):
+def test_subject_to_combines_with_every_option(names, complex_):
     A, B = normal(np.random.default_rng(0), 2, 4, 9, complex_=complex_)
     options = {key: value for name in names for key, value in OPTIONS[name].items()}
     X = cp.Variable((4, 4), complex=complex_)
@@ -211,7 +211,7 @@ def test_each_variable_may_have_its_own_unit(name, seed, power):
 
 
 @pytest.mark.parametrize("options", [{}, {"symmetric": False}, {"min_eigenvalue": 0.01}])
-def test_weights_per_channel_take_the_fast_path(options):
+def test_weights_per_channel_need_no_alm(options):
     rng = np.random.default_rng(2)
     A = conditioned(rng, 20, 40, 1e3)
     B, rows = right_side(rng, A, "noisy"), 10 ** rng.uniform(-1, 1, (20, 1))
@@ -220,9 +220,9 @@ def test_weights_per_channel_take_the_fast_path(options):
     assert result.nproj == result.nit <= 3 * spgm.solve_psdp(A, B, **options).nproj
     assert result.gap <= 1e-8 * result.fun
     assert result.fun == pytest.approx(norm(weights * (result.x @ A - B)) ** 2 / 2, rel=1e-12)
-    nudged = weights * (1 + 1e-12 * rng.random(weights.shape))
+    perturbed = weights * (1 + 1e-12 * rng.random(weights.shape))
     assert result.fun == pytest.approx(
-        spgm.solve_psdp(A, B, weights=nudged, **options).fun, rel=2e-8
+        spgm.solve_psdp(A, B, weights=perturbed, **options).fun, rel=2e-8
     )
 
 
@@ -378,7 +378,7 @@ def test_a_bound_that_excludes_the_unit_diagonal_names_the_entry():
 
 
 @pytest.mark.parametrize("name", ["plush", "macro"])
-def test_real_data_keep_their_optima_when_the_engine_solves_them(name):
+def test_real_data_keep_their_optima_when_the_alm_solves_them(name):
     A, B = (support.reference_matrix(f"procrustes/{name}_{part}.csv") for part in "AB")
     optimum = support.reference_optimum(f"procrustes/{name}_A.csv", "non-symmetric PSD Procrustes")
     result = spgm.solve_psdp(A, B, symmetric=False, subject_to=spgm.Box(-1e9, 1e9))

@@ -1,4 +1,4 @@
-"""The front door to fits of any linear measurements."""
+"""`fit_psd`: checks the arguments, brings them near unit size, and calls the ALM."""
 
 import math
 from dataclasses import replace
@@ -14,16 +14,14 @@ from spgm.core.labels import check_aligned
 from spgm.core.linalg import binary_scale, hermitian, irregular, norm
 from spgm.core.linear_map import LinearMap, is_dense
 from spgm.core.progress import Progress
-from spgm.problems.constrained.region import Region, SubjectTo, checked_sets, named_sets
-from spgm.problems.fit.measurements import Measurements
-from spgm.problems.fit.stacked import Design, solve_together
-from spgm.problems.stacks import Job, Operands, depth, solve_stack
+from spgm.problems.common import SubjectTo, checked_options, named_sets, restated_history
+from spgm.problems.constrained.feasible_set import FeasibleSet
+from spgm.problems.constrained.quadratics import Measurements
+from spgm.problems.fit.stacked import Design, solve_batch
+from spgm.problems.stacks import LIMITS, Job, Operands, depth, solve_stack
 from spgm.protocols import Array, ConvexSet
 from spgm.result import PSDPResult
 from spgm.stack_result import StackResult
-
-# With more unknowns than this, the problems of a stack are solved one by one.
-MOST_UNKNOWNS = 300
 
 
 def fit_psd(
@@ -65,14 +63,10 @@ def fit_psd(
            [1., 1.]])
     """
     controls = Controls(max_iter, time_limit, callback, progress)
-    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
-    ridge = validation.number("ridge", ridge, at_least=0)
-    tol = validation.number("tol", tol, at_least=0, below=1)
-    sets = checked_sets(subject_to)
-    if max(depth(b) + 1, depth(weights) + 1, depth(x0), depth(M) - 1) > 2:
+    floor, ridge, tol, sets = checked_options(min_eigenvalue, ridge, tol, subject_to)
+    if depth(b) > 1 or depth(weights) > 1 or depth(x0) > 2 or depth(M) > 3:
         options = {"subject_to": sets, "min_eigenvalue": floor, "ridge": ridge, "tol": tol}
-        arrays = {"b": b, "weights": weights, "x0": x0}
-        return _stack(M, arrays, options | {"callback": callback}, controls)
+        return _solve_stacked(M, {"b": b, "weights": weights, "x0": x0}, options, controls)
     axes = _axes(M, b, weights, x0, sets)
     A, n = _operator(M)
     values, w = _values(b, weights, A.shape[0])
@@ -81,25 +75,27 @@ def fit_psd(
     probe = w * A.times(irregular(n * n))
     M_unit = binary_scale(math.hypot(validation.finite_norm("M", probe), math.sqrt(ridge)))
     b_unit = binary_scale(norm(w * values) + floor * M_unit)
-    unit, known = b_unit / M_unit, np.zeros((n, n), np.result_type(probe, values))
-    region = Region(known, sets, floor / unit, unit=unit)
-    q = Measurements(region.entries, A, w / M_unit, w * values / b_unit, ridge / M_unit / M_unit)
+    unit = b_unit / M_unit
+    zeros = np.zeros((n, n), np.result_type(probe, values))
+    feasible = FeasibleSet(zeros, sets, floor / unit, unit=unit)
+    q = Measurements(feasible.entries, A, w / M_unit, w * values / b_unit, ridge / M_unit / M_unit)
 
-    controls = controls.restated(lambda X: X * unit, lambda fun: fun * b_unit * b_unit)
-    start = (
-        None if x0 is None else hermitian(validation.start(x0, n, known.dtype, "M and b")) / unit
-    )
-    run = region.minimise(q, start, tol, controls)
-    found = run.final.point
-    X = region.matrix(found) * unit
-    with np.errstate(over="ignore"):
-        run = replace(run, history=replace(run.history, fun=run.history.fun * b_unit * b_unit))
+    def user_fun(fun: float) -> float:
+        return fun * b_unit * b_unit
+
+    start = None
+    if x0 is not None:
+        start = hermitian(validation.start(x0, n, zeros.dtype, "M and b")) / unit
+    run = feasible.minimise(q, start, tol, controls.restated(lambda X: X * unit, user_fun))
+    run = replace(run, history=restated_history(run.history, user_fun))
+    solution = run.final.point
+    X = feasible.matrix(solution) * unit
     result = PSDPResult(
-        **run.fields(fun=found.fun * b_unit * b_unit),
+        **run.fields(fun=user_fun(solution.fun)),
         x=X,
         residual=norm(w * (A.times(X.ravel()) - values)),
-        gap=None if found.gap is None else found.gap * b_unit * b_unit,
-        rank=region.rank(found),
+        gap=None if solution.gap is None else user_fun(solution.gap),
+        rank=feasible.rank(solution),
         labels=axes,
     )
     return warn_unless_success(result)
@@ -117,24 +113,28 @@ def _operator(M: Any) -> tuple[LinearMap, int]:
 
 
 def _values(b: ArrayLike, weights: ArrayLike | None, k: int) -> tuple[Array, Array]:
+    """Return the k measured values, with zero for those without weight, and their weights."""
     values = validation.array("b", b, finite=False)
     if values.shape != (k,):
         raise ValueError(f"b must have the shape {(k,)} to fit M, not {values.shape}")
     w = np.ones(k) if weights is None else validation.weights(weights, (k,))
-    validation.all_finite("b", values := np.where(w == 0, 0, values))
+    values = np.where(w == 0, 0, values)
+    validation.all_finite("b", values)
     return values, w
 
 
-def _stack(
+def _solve_stacked(
     M: Any, arrays: dict[str, Any], options: dict[str, Any], controls: Controls
 ) -> StackResult:
-    many = depth(M) > 3
-    operands = Operands(
-        arrays | {"M": M if many else None}, {"b": 1, "weights": 1, "x0": 2, "M": 3}
+    """Check the shapes and the labels of a stack, and solve it."""
+    M_is_stacked = depth(M) > 3
+    cores = {"b": 1, "weights": 1, "x0": 2, "M": 3}
+    operands = Operands(arrays | {"M": M if M_is_stacked else None}, cores)
+    one = {name: operands.core_labels(name) for name in arrays}
+    axes = _axes(
+        operands.core_labels("M") if M_is_stacked else M, **one, sets=options["subject_to"]
     )
-    one = {name: operands.of_one(name) for name in (*arrays, "M")} | ({} if many else {"M": M})
-    axes = _axes(**one, sets=options["subject_to"])
-    if many:
+    if M_is_stacked:
         job = Job(partial(fit_psd, **options), None, math.prod(operands.core("M")))
         return solve_stack(job, operands, controls, axes)
     A, n = _operator(M)
@@ -143,24 +143,22 @@ def _stack(
             shape = operands.values[name].shape
             raise ValueError(f"{name} must end in {A.shape[:1]} to fit M, but its shape is {shape}")
     is_complex = np.iscomplexobj(A.times(np.ones(n * n))) or not operands.is_real("b")
-    rows, unknowns = A.shape[0] * (1 + is_complex), n * n if is_complex else n * (n + 1) // 2
-    together, entries = None, max(rows // 4, n * n)
-    plain = not (options["subject_to"] or options["callback"] or "x0" in operands.values)
-    determined = rows >= unknowns or options["ridge"]
-    if plain and determined and unknowns <= MOST_UNKNOWNS and operands.is_real("weights"):
-        settings = {name: options[name] for name in ("ridge", "tol")}
+    rows, unknowns = (2 * A.shape[0], n * n) if is_complex else (A.shape[0], n * (n + 1) // 2)
+    batched, entries, ridge = None, max(rows // 4, n * n), options["ridge"]
+    batchable = not (options["subject_to"] or controls.callback or "x0" in operands.values)
+    determined = rows >= unknowns or ridge
+    if batchable and determined and unknowns <= LIMITS.unknowns and operands.is_real("weights"):
         design = Design(A, n, is_complex)
-        together = partial(
-            solve_together, design=design, floor=options["min_eigenvalue"], **settings
-        )
-        entries *= unknowns if depth(arrays["weights"]) > 1 else 1  # Each has its own matrix.
-    job = Job(partial(fit_psd, A.M, **options), together, entries)
+        batched = partial(solve_batch, design, options["min_eigenvalue"], ridge, options["tol"])
+        if depth(arrays["weights"]) > 1:  # Each problem then has its own design matrix.
+            entries *= unknowns
+    job = Job(partial(fit_psd, A.M, **options), batched, entries)
     return solve_stack(job, operands, controls, axes)
 
 
 def _axes(M: Any, b: Any, weights: Any, x0: Any, sets: list[ConvexSet]) -> labels.Axes:
     """Return the labels of X, and refuse any that do not line up."""
     check_aligned(("M", M, 0), ("b", b, 0), ("weights", weights, 0))
-    measured = labels.Labelled(None, labels.of(M)[1:] * (len(labels.of(M)) == 3))
+    measured = labels.Labelled(None, labels.of(M)[1:] if len(labels.of(M)) == 3 else ())
     axes = labels.agreed({"x0": x0, "each M": measured, **named_sets(sets)})
-    return axes * (len(axes) == 2)
+    return axes if len(axes) == 2 else ()

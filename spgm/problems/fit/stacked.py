@@ -1,139 +1,128 @@
-"""A stack of small fits to the same measurements, by the splitting iteration.
+"""A batch of small fits to the same measurements, by Douglas–Rachford splitting.
 
-In the right singular vectors of the measurements, which are orthonormal Hermitian matrices, the
-objective is a weighted distance again.
+Let D = UΣVᵀ be the weighted design matrix. The columns of V stand for orthonormal Hermitian
+matrices Eₖ, and with t = Σ⁻¹Uᵀb the objective is a weighted distance in their coordinates:
+
+    f(Y) = constant + ½ Σ σₖ²(⟨Eₖ, Y⟩ − tₖ)².
+
+So the iteration and the duality gap are those of PSDP, with these coordinates for the entries. The
+penalty is ρ = σ_max·σ_min throughout.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from spgm.core.linalg import diagonal, gram, norms
+from spgm.core.linalg import gram, norms
 from spgm.core.linear_map import LinearMap
-from spgm.core.tolerances import EPS, ROUNDING_LEVEL
+from spgm.core.tolerances import SUM_ROUNDING
 from spgm.numerics.douglas_rachford import Fields, Step, douglas_rachford_stack
-from spgm.problems.constrained.entries import Entries
-from spgm.problems.constrained.region import NULL
-from spgm.problems.stacks import Batch, screening
+from spgm.problems.constrained.entries import FreeEntries
+from spgm.problems.constrained.feasible_set import RANK_TOL_PER_ROW
+from spgm.problems.stacks.batch import BatchResult, IsLast, LeastSquaresBatch, assess_gap
 from spgm.protocols import Array
 
-# The iteration goes on to this share of tol, for two more digits of X: few problems need it at all.
-SHARE = 1e-4
+FIT_ITERATION_FRACTION = 1e-4
+"""The iteration goes on to this fraction of tol, for two more digits of X. That is cheap, since few
+problems need more than one step."""
 
 
 class Design:
     """The measurements of an orthonormal basis of the Hermitian matrices, as a real matrix."""
 
     def __init__(self, A: LinearMap, n: int, is_complex: bool) -> None:
-        entries = Entries(
-            np.zeros((n, n), complex if is_complex else float), np.ones((n, n), bool), True
-        )
-        basis = entries.map.forward(np.diag(entries.curvatures(np.ones((n, n))) ** -0.5))
+        zeros = np.zeros((n, n), complex if is_complex else float)
+        entries = FreeEntries(zeros, np.ones((n, n), bool), symmetric=True)
+        basis = entries.map.forward(np.diag(entries.multiplicities**-0.5))
         self.basis, self.shape, self.dtype = basis.reshape(len(basis), -1), (n, n), basis.dtype
-        self.matrix = self.real(A.times(self.basis.T).T).T
+        self.matrix = self.as_real(A.times(self.basis.T).T).T
         self.identity = np.trace(basis, axis1=1, axis2=2).real
+        """The coordinates of I in the basis."""
 
-    def real(self, rows: Array) -> Array:
+    def as_real(self, rows: Array) -> Array:
         """Return rows of measured values, with any imaginary parts after the real ones."""
         return np.hstack([rows.real, rows.imag]) if self.dtype.kind == "c" else rows
 
 
 @dataclass(frozen=True)
-class _Frame:
-    """min ½ Σ W(⟨E, Y⟩ − t)² over matrices E, as rows of real numbers, in units of ρ."""
+class _RotatedProblem:
+    """min ½ Σ Wₖ(⟨Eₖ, Y⟩ − tₖ)² for W = σ²/ρ, with the methods of a stacked `ScaledProblem`.
+
+    Each Eₖ is stored as a row of real numbers. Problems with the same weights share one E.
+    """
 
     E: Array
     W: Array
     t: Array
 
     def coordinates(self, M: Array) -> Array:
+        """Return ⟨Eₖ, M⟩."""
         return np.asarray(self.E @ M.reshape(len(M), -1).view(float)[..., None])[..., 0]
 
     def matrices(self, coordinates: Array, like: Design | Array) -> Array:
+        """Return the matrices with these coordinates, in the type and the order of ``like``."""
         flat = np.ascontiguousarray((coordinates[:, None] @ self.E)[:, 0])
         return flat.view(like.dtype).reshape(-1, *like.shape[-2:])
 
     def residual(self, Y: Array, Z: Array) -> Array:
-        pull = self.W * (self.coordinates(Y) - self.t)
-        return self.matrices((self.coordinates(Z) - pull) / (self.W + 1), Y)
+        gradient = self.W * (self.coordinates(Y) - self.t)
+        return self.matrices((self.coordinates(Z) - gradient) / (self.W + 1), Y)
 
     def restrict(self, M: Array) -> Array:
         return M
 
-    def rebalance(self, update: Array) -> "_Frame":
+    def rebalance(self, R: Array) -> "_RotatedProblem":
         return self
 
-    def __getitem__(self, kept: Array) -> "_Frame":
-        return _Frame(self.E[kept] if len(self.E) > 1 else self.E, self.W[kept], self.t[kept])
+    def __getitem__(self, kept: Array) -> "_RotatedProblem":
+        return _RotatedProblem(
+            self.E[kept] if len(self.E) > 1 else self.E, self.W[kept], self.t[kept]
+        )
 
 
-def solve_together(
-    b: Array,
-    weights: Array | None = None,
-    *,
+def solve_batch(
     design: Design,
     floor: float,
     ridge: float,
     tol: float,
-    is_last: Callable[[int], bool],
-) -> Batch:
+    is_last: IsLast,
+    b: Array,
+    weights: Array | None = None,
+) -> BatchResult:
     """Solve for each row of b, where the measurements determine X."""
-    w = np.ones((1, b.shape[1])) if weights is None else weights
-    b, (k, d) = design.real(w * np.where(w == 0, 0, b)), design.matrix.shape
-    D = np.tile(w, k // w.shape[1])[..., None] * design.matrix
-    if ridge:
-        D = np.concatenate([D, np.tile(math.sqrt(ridge) * np.eye(d), (len(D), 1, 1))], axis=1)
-        b = np.pad(b, ((0, 0), (0, d)))
-    D, D_unit, D_fit = screening.in_own_units(D)
-    b, b_unit, b_fit = screening.in_own_units(b[..., None], floor * D_unit)
-    X_unit = b_unit / D_unit
-    U, sigma, Vh = np.linalg.svd(D, full_matrices=False)
-    fit = screening.is_weight(w) & D_fit & b_fit & screening.is_regular(sigma)
-    fit &= screening.in_range(X_unit, b_unit)
-    floors = np.where(fit, floor / X_unit, 0)
+    k, unknowns = design.matrix.shape
+    if weights is not None:  # A weight serves both the real and the imaginary part of its value.
+        weights = np.tile(weights, k // b.shape[1])[..., None]
+    b = design.as_real(b)[..., None]
+    data = LeastSquaresBatch(design.matrix[None], b, weights, floor, ridge, axis=1)
+    (U, sigma, Vh), basis = data.svd, design.basis.view(float)
+    b = data.B_above_floor(data.A @ design.identity[:, None])
+    projected = U.mT @ b
+    t, irreducible = projected[..., 0] / sigma, norms(b - U @ projected) ** 2
+    top, least = sigma[:, 0], sigma[:, -1]
+    rho = np.broadcast_to(top * least, len(t))
+    noise = SUM_ROUNDING * math.sqrt(unknowns) * (top * np.linalg.norm(t, axis=1) + data.size)
 
-    above = (b - floors[:, None, None] * (D @ design.identity[:, None])) * fit[:, None, None]
-    size, rho = norms(b) + floors * norms(D), sigma[:, :1] * sigma[:, -1:]
-    projected = U.mT @ above
-    t, unreached = projected[..., 0] / sigma, norms(above - U @ projected) ** 2
-    frame = _Frame(Vh @ design.basis.view(float), np.broadcast_to(sigma**2 / rho, t.shape), t)
-    rho, top = np.broadcast_to(rho[:, 0], len(t)), sigma[:, 0]
-    noise = 10 * EPS * math.sqrt(d) * (top * np.linalg.norm(t, axis=1) + size)
+    def assess(step: Step, active: Array) -> tuple[Array, Fields]:
+        problem = step.problem
+        assert isinstance(problem, _RotatedProblem)
+        error = problem.coordinates(step.projection.point) - problem.t
+        dual_residual = problem.coordinates(step.residual) * (problem.W + 1)
+        fun = 0.5 * (irreducible[active] + rho[active] * (problem.W * error**2).sum(axis=1))
+        gap = 0.5 * rho[active] * (dual_residual**2 / problem.W).sum(axis=1)
+        return assess_gap(step, fun, gap, FIT_ITERATION_FRACTION * tol, noise[active] ** 2)
 
-    def judge(step: Step, active: Array) -> tuple[Array, Fields]:
-        (values, Q, Y), now = step.projection, step.problem
-        assert isinstance(now, _Frame)
-        error, defect = now.coordinates(Y) - now.t, now.coordinates(step.residual) * (now.W + 1)
-        fun = 0.5 * (unreached[active] + rho[active] * (now.W * error**2).sum(axis=1))
-        gap = 0.5 * rho[active] * (defect**2 / now.W).sum(axis=1)
-        done = gap <= np.maximum(SHARE * tol * fun, noise[active] ** 2)
-        return done, {
-            "values": values,
-            "Q": Q,
-            "gap": gap,
-            "optimality": np.where(fun, gap / fun, 0),
-        }
-
-    found = douglas_rachford_stack(frame, frame.matrices(t, design), judge, is_last)
+    problem = _RotatedProblem(Vh @ basis, sigma**2 / rho[:, None], t)
+    found = douglas_rachford_stack(problem, problem.matrices(t, design), assess, is_last)
     values = found["values"].clip(min=0)
-    X = gram(found["Q"] * np.sqrt(values)[:, None])
-    diagonal(X)[...] += floors[:, None]
-    R = D @ (X.reshape(len(X), -1).view(float) @ design.basis.view(float).T)[..., None] - b
-    fun = 0.5 * (residual := norms(R)) ** 2
+    X = data.add_floor(gram(found["Q"] * np.sqrt(values)[:, None]))
+    R = data.A @ (X.reshape(len(X), -1).view(float) @ basis.T)[..., None] - data.B
+    residual = norms(R)
+    fun = 0.5 * residual**2
     # The error of the decomposition moves the optimum, where f is flat; that of X counts in full.
-    shift = noise + 10 * EPS * top / sigma[:, -1] * residual
+    shift = noise + SUM_ROUNDING * top / least * residual
     gap = np.minimum((np.sqrt(found["gap"]) + shift) ** 2 + noise * (residual + noise), fun)
-    values += floors[:, None]
-    fields = {
-        "x": X * X_unit[:, None, None],
-        "fun": fun * b_unit**2,
-        "residual": norms(R[:, :k]) * b_unit,
-        "gap": gap * b_unit**2,
-        "rank": (values > NULL * values.shape[1] * values[:, -1:]).sum(axis=1),
-        "nit": found["nit"],
-        "optimality": found["optimality"],
-    }
-    proven = found["done"] & (gap <= np.maximum(tol * fun, ROUNDING_LEVEL * size**2))
-    return Batch(fields, fit, proven, screening.GAP_CLOSED)
+    values += data.floors[:, None]
+    rank = (values > RANK_TOL_PER_ROW * values.shape[1] * values[:, -1:]).sum(axis=1)
+    return data.result(found, X, R[:, :k], fun, gap, rank, tol)

@@ -1,4 +1,13 @@
-"""The nearest positive semidefinite, correlation or covariance matrix."""
+"""The nearest positive semidefinite, correlation or covariance matrix.
+
+- `solve`, `target`: the public functions, and their arguments as min ½ Σ W|X − T|².
+- `repair`: the choice of a method, and the convex methods.
+- `covariance`: the way between a covariance matrix and its correlations.
+- `loadings`: factor structure and low rank.
+- `graded`: safeguards for variances of very different sizes.
+- `suspects`: notes on input that looks like a mistake.
+- `stacked`: many small problems at once.
+"""
 
 from spgm.problems.nearest.solve import nearest_correlation, nearest_covariance, nearest_psd
 

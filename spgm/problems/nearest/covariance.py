@@ -10,11 +10,12 @@ from typing_extensions import override
 
 from spgm.core import labels
 from spgm.core.linalg import adjoint, hermitian
+from spgm.core.tolerances import INPUT_ROUNDING
 from spgm.numerics.affine_map import AffineMap
 from spgm.numerics.nearest_psd import VALID
-from spgm.problems.constrained.region import check_room, common_bounds, is_box
+from spgm.problems.constrained.feasible_set import check_bounds, common_bounds, is_box
 from spgm.problems.nearest.repair import repair
-from spgm.problems.nearest.target import AGREE, Request
+from spgm.problems.nearest.target import Request
 from spgm.protocols import Array, ConvexSet
 from spgm.result import NearestResult
 from spgm.sets.base import ConstraintBlock, constraint_blocks
@@ -24,14 +25,14 @@ from spgm.sets.composite import CompositeSet
 
 def repair_covariance(request: Request) -> NearestResult:
     """Return the result in the units of C, without labels."""
-    units = _Units(C := request.G, request.fixed)
-    kept, H = units.kept, request.H
+    C, H = request.G, request.H
+    units = _Standardisation(C, request.fixed)
     inner = replace(
         request,
         G=units.correlations,
-        H=None if H is None else H[kept],
-        fixed=request.fixed[kept],
-        sets=units.restated(request.sets) if request.sets else [],
+        H=None if H is None else H[units.kept],
+        fixed=request.fixed[units.kept],
+        sets=units.sets_for_correlations(request.sets) if request.sets else [],
         controls=request.controls.restated(units.covariances),
     )
     with units.in_errors():
@@ -48,12 +49,14 @@ def repair_covariance(request: Request) -> NearestResult:
     )
 
 
-class _Units:
-    """The way between C and the correlations of its variables that vary."""
+class _Standardisation:
+    """The maps between C and the correlations Cᵢⱼ/√(CᵢᵢCⱼⱼ) of its variables that vary."""
 
     def __init__(self, C: Array, fixed: Array) -> None:
         variances = C.diagonal().real
-        for i in np.flatnonzero(~(variances >= 0) | (abs(C.diagonal().imag) > AGREE * variances)):
+        bad = ~(variances >= 0) | (abs(C.diagonal().imag) > INPUT_ROUNDING * variances)
+        if bad.any():
+            i = int(bad.argmax())
             raise ValueError(
                 f"a variance must be known and at least 0, but C[{i}, {i}] is {C[i, i]:g}"
             )
@@ -64,12 +67,13 @@ class _Units:
         self._scale = np.outer(self.deviations, self.deviations)[self.kept]
         self.correlations = C[self.kept] / np.where(self._scale, self._scale, 1)
         np.fill_diagonal(self.correlations, 1)
-        constant = np.outer(variances > 0, variances > 0) == 0
-        for i, j in np.argwhere(constant & fixed & (C != 0)):
+        constant = ~np.outer(variances > 0, variances > 0)
+        if (conflicts := constant & fixed & (C != 0)).any():
+            i, j = np.argwhere(conflicts)[0]
             raise ValueError(
                 f"C[{i}, {j}] is fixed at {C[i, j]:g}, but its variable has no variance"
             )
-        self._pinned = constant | fixed | fixed.T | np.eye(len(C), dtype=bool)
+        self._fixed = constant | fixed | fixed.T | np.eye(len(C), dtype=bool)
         self._known = np.where(constant, 0, np.where(fixed, C, adjoint(C)))
         np.fill_diagonal(self._known, variances)
         self._bounds: tuple[Array, Array] | None = None
@@ -79,14 +83,11 @@ class _Units:
         X, given = np.zeros(self._C.shape, R.dtype), self._C[self.kept]
         same = (self.correlations == R) & (adjoint(given) == given)
         X[self.kept] = np.where(same, given, R * self._scale)
-        X = np.where(
-            self._pinned,
-            np.where(adjoint(self._known) == self._known, self._known, hermitian(self._known)),
-            X,
-        )
+        known = np.where(adjoint(self._known) == self._known, self._known, hermitian(self._known))
+        X = np.where(self._fixed, known, X)
         return X if self._bounds is None else X.clip(*self._bounds)
 
-    def restated(self, sets: list[ConvexSet]) -> list[ConvexSet]:
+    def sets_for_correlations(self, sets: list[ConvexSet]) -> list[ConvexSet]:
         """Return the sets for the correlations."""
         C = np.nan_to_num(self._C)
         parts = [part for member in sets for part in constraint_blocks(member, C)]
@@ -99,8 +100,8 @@ class _Units:
         restated: list[ConvexSet] = [_Pieces(others)] if others else []
         if boxes := [part.member for part in parts if is_box(part)]:
             self._bounds = lower, upper = common_bounds(boxes, C, symmetric=True)
-            check_room(lower, upper, self._known, self._pinned)
-            free, scale = ~self._pinned[self.kept], np.where(self._scale, self._scale, 1)
+            check_bounds(lower, upper, self._known, self._fixed)
+            free, scale = ~self._fixed[self.kept], np.where(self._scale, self._scale, 1)
             lower, upper = lower[self.kept] / scale, upper[self.kept] / scale
             restated.append(Box(np.where(free, lower, -math.inf), np.where(free, upper, math.inf)))
         return restated

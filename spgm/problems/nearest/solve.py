@@ -1,4 +1,4 @@
-"""The front doors to the nearest matrices."""
+"""The public functions for the nearest matrices: they check the arguments and keep the labels."""
 
 import math
 from collections.abc import Callable
@@ -11,22 +11,23 @@ from numpy.typing import ArrayLike
 from spgm.core import labels, validation
 from spgm.core.driver import Callback, Controls, warn, warn_unless_success
 from spgm.core.progress import Progress
-from spgm.problems.constrained.region import SubjectTo, checked_sets, named_sets
+from spgm.problems.common import SubjectTo, checked_sets, named_sets
 from spgm.problems.nearest import stacked, suspects
 from spgm.problems.nearest.covariance import repair_covariance
 from spgm.problems.nearest.repair import repair
-from spgm.problems.nearest.target import Request, entries
-from spgm.problems.stacks import Batch, Job, Operands, depth, screening, solve_stack
+from spgm.problems.nearest.target import Options, Request, checked_arrays
+from spgm.problems.stacks import LIMITS, Job, Operands, depth, solve_stack
+from spgm.problems.stacks.batch import BatchResult
 from spgm.protocols import ConvexSet
 from spgm.result import NearestResult
 from spgm.stack_result import StackResult
 
 Missing = Literal["raise", "fill"]
 
-TOGETHER: dict[str, Callable[..., Batch]] = {
-    "psd": stacked.psd_together,
-    "correlation": stacked.correlations_together,
-    "covariance": stacked.covariances_together,
+BATCH_SOLVERS: dict[str, Callable[..., BatchResult]] = {
+    "psd": stacked.psd_batch,
+    "correlation": stacked.correlation_batch,
+    "covariance": stacked.covariance_batch,
 }
 
 
@@ -70,7 +71,7 @@ def nearest_psd(
         they are kept, and X has the greatest determinant. Otherwise they move the least they can.
     factors
         For correlations and covariances only: off the diagonal, the correlations are LLᴴ, where
-        the ``loadings`` L have so many columns, and rows no longer than 1.
+        the ``loadings`` L have this many columns, and rows no longer than 1.
     rank
         X has at most this rank. With this or ``factors``, success means a stationary point.
     tol
@@ -85,7 +86,9 @@ def nearest_psd(
     array([[1.5, 1.5],
            [1.5, 1.5]])
     """
-    return _nearest("psd", **locals())
+    controls = Controls(max_iter, time_limit, callback, progress)
+    options = _checked_options("psd", min_eigenvalue, subject_to, missing, factors, rank, tol)
+    return _solve(options, {"G": G, "weights": weights, "fixed": fixed}, controls)
 
 
 def nearest_correlation(
@@ -115,7 +118,11 @@ def nearest_correlation(
            [0.7607, 1.    , 0.7607],
            [0.1573, 0.7607, 1.    ]])
     """
-    return _nearest("correlation", **locals())
+    controls = Controls(max_iter, time_limit, callback, progress)
+    options = _checked_options(
+        "correlation", min_eigenvalue, subject_to, missing, factors, rank, tol
+    )
+    return _solve(options, {"G": G, "weights": weights, "fixed": fixed}, controls)
 
 
 def nearest_covariance(
@@ -145,55 +152,47 @@ def nearest_covariance(
     >>> nearest_covariance([[100, 3], [3, 0.04]]).x.round(6).tolist()
     [[100.0, 2.0], [2.0, 0.04]]
     """
-    arguments = dict(locals())
-    return _nearest("covariance", arguments.pop("C"), **arguments)
+    controls = Controls(max_iter, time_limit, callback, progress)
+    options = _checked_options(
+        "covariance", min_eigenvalue, subject_to, missing, factors, rank, tol
+    )
+    return _solve(options, {"C": C, "weights": weights, "fixed": fixed}, controls)
 
 
-def _nearest(
+def _checked_options(
     kind: str,
-    G: Any,
-    *,
-    min_eigenvalue: float,
-    weights: Any,
-    fixed: Any,
+    floor: float,
     subject_to: SubjectTo,
     missing: str,
-    factors: int | None,
-    rank: int | None,
+    factors: Any,
+    rank: Any,
     tol: float,
-    **limits: Any,
-) -> NearestResult | StackResult:
-    controls, name, scaled = Controls(**limits), "C" if kind == "covariance" else "G", kind != "psd"
-    sets = checked_sets(subject_to)
+) -> Options:
+    sets, max_floor = checked_sets(subject_to), math.inf if kind == "psd" else 1
     if missing not in ("raise", "fill"):
         raise ValueError(f"missing must be 'raise' or 'fill', not {missing!r}")
-    floor = validation.number(
-        "min_eigenvalue", min_eigenvalue, at_least=0, at_most=1 if scaled else math.inf
-    )
-    options: dict[str, Any] = {
-        "factors": None if factors is None else validation.count("factors", factors),
-        "rank": None if rank is None else validation.count("rank", rank),
-        "tol": validation.number("tol", tol, at_least=0, below=1),
-    }
-    arrays = {name: G, "weights": weights, "fixed": fixed}
+    floor = validation.number("min_eigenvalue", floor, at_least=0, at_most=max_floor)
+    factors = None if factors is None else validation.count("factors", factors)
+    rank = None if rank is None else validation.count("rank", rank)
+    tol = validation.number("tol", tol, at_least=0, below=1)
+    return Options(kind, floor, sets, missing == "fill", factors, rank, tol)
+
+
+def _solve(
+    options: Options, arrays: dict[str, Any], controls: Controls
+) -> NearestResult | StackResult:
+    """Solve one problem or a stack. ``arrays`` holds the matrix, its weights and its mask."""
     if max(map(depth, arrays.values())) > 2:
-        options |= {"min_eigenvalue": floor, "subject_to": sets, "missing": missing}
-        return _stack(kind, arrays, options, controls)
-    axes = _axes(arrays, sets)
+        return _solve_stacked(options, arrays, controls)
+    axes, name = _axes(arrays, options.sets), options.matrix_name
     with labels.in_errors(axes, "G", "C", "X", "weights"):
-        request = Request(
-            *entries(G, weights, fixed, missing == "fill", name),
-            floor=floor,
-            sets=sets,
-            fill=missing == "fill",
-            controls=controls,
-            unit_diagonal=scaled,
-            **options,
-        )
-        result = repair_covariance(request) if kind == "covariance" else repair(request)
-    alarm = suspects.diagonal(request.G) if kind == "correlation" else []
-    notes = [labels.named(note, axes, name) for note in alarm + suspects.entries(result, scaled)]
-    if alarm:
+        G, H, fixed = checked_arrays(arrays[name], arrays["weights"], arrays["fixed"], options)
+        request = Request(**vars(options), G=G, H=H, fixed=fixed, controls=controls)
+        result = repair_covariance(request) if options.kind == "covariance" else repair(request)
+    on_diagonal = suspects.diagonal_notes(G) if options.kind == "correlation" else []
+    off_diagonal = suspects.entry_notes(result, options.unit_diagonal)
+    notes = [labels.named(note, axes, name) for note in on_diagonal + off_diagonal]
+    if on_diagonal:
         warn(notes[0], suspects.SuspectInput)
     return warn_unless_success(replace(result, labels=axes, notes=(*notes, *result.notes)))
 
@@ -205,23 +204,28 @@ def _axes(arrays: dict[str, Any], sets: list[ConvexSet]) -> labels.Axes:
     return labels.of_square(next(iter(arrays.values())))
 
 
-def _stack(
-    kind: str, arrays: dict[str, Any], options: dict[str, Any], controls: Controls
-) -> StackResult:
-    operands, name = Operands(arrays, dict.fromkeys(arrays, 2)), next(iter(arrays))
-    if operands.core(name) != (n := operands.core(name)[:1]) * 2 or not n:
+def _solve_stacked(options: Options, arrays: dict[str, Any], controls: Controls) -> StackResult:
+    """Check the shapes and the labels of a stack, and solve it."""
+    operands, name = Operands(arrays, dict.fromkeys(arrays, 2)), options.matrix_name
+    core = operands.core(name)
+    if len(core) != 2 or core[0] != core[1]:
         shape = operands.values[name].shape
         raise ValueError(f"{name} must be square in its last two axes, but its shape is {shape}")
-    axes = _axes({key: operands.of_one(key) for key in arrays}, options["subject_to"])
-    together, floor = None, options["min_eigenvalue"]
-    special = [options["subject_to"], options["factors"], options["rank"], controls.callback]
-    if len(operands.values) == 1 and not any(special) and n[0] <= screening.MOST_ORDER:
-        together = partial(TOGETHER[kind], floor=floor, tol=options["tol"])
-    one = partial(_one, kind, **options, callback=controls.callback, progress=False)
-    return solve_stack(Job(one, together, n[0] ** 2), operands, controls, axes)
+    axes = _axes({key: operands.core_labels(key) for key in arrays}, options.sets)
+    batchable = not (options.sets or options.factors or options.rank or controls.callback)
+    batched = None
+    if batchable and len(operands.values) == 1 and core[0] <= LIMITS.order:
+        batched = partial(BATCH_SOLVERS[options.kind], options.floor, options.tol)
+    job = Job(partial(_solve_single, options), batched, math.prod(core))
+    return solve_stack(job, operands, controls, axes)
 
 
-def _one(kind: str, weights: Any = None, fixed: Any = None, **options: Any) -> Any:
-    G = options.pop("C" if kind == "covariance" else "G")
-    in_a_row = weights is not None and weights.shape == (1, len(G)) != G.shape
-    return _nearest(kind, G, weights=weights[0] if in_a_row else weights, fixed=fixed, **options)
+def _solve_single(
+    options: Options, max_iter: int, time_limit: float | None, callback: Any, **arrays: Any
+) -> Any:
+    """Solve one problem of a stack, where weights per variable have the shape (1, n)."""
+    G, weights = arrays[options.matrix_name], arrays.get("weights")
+    if weights is not None and weights.shape == (1, len(G)) != G.shape:
+        weights = weights[0]
+    arrays |= {"weights": weights, "fixed": arrays.get("fixed")}
+    return _solve(options, arrays, Controls(max_iter, time_limit, callback, progress=False))

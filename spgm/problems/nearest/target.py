@@ -9,36 +9,48 @@ import numpy as np
 from spgm.core import validation
 from spgm.core.driver import Controls
 from spgm.core.linalg import adjoint, binary_scale, hermitian, norm
-from spgm.core.tolerances import EPS
+from spgm.core.tolerances import INPUT_ROUNDING
 from spgm.protocols import Array, ConvexSet
-
-# Two numbers that should be equal may differ by this much from rounding alone.
-AGREE = 8 * EPS
 
 
 @dataclass(frozen=True)
-class Request:
-    """The checked arguments. G is NaN where it is unknown, and H holds a weight for each entry."""
+class Options:
+    """The checked options. ``kind`` is "psd", "correlation" or "covariance"."""
 
-    G: Array
-    H: Array | None
-    fixed: Array
+    kind: str
     floor: float
     sets: list[ConvexSet]
     fill: bool
     factors: int | None
     rank: int | None
     tol: float
+
+    @property
+    def unit_diagonal(self) -> bool:
+        """Whether the matrix to repair holds correlations, as it does for covariances too."""
+        return self.kind != "psd"
+
+    @property
+    def matrix_name(self) -> str:
+        """The name of the public function's first argument."""
+        return "C" if self.kind == "covariance" else "G"
+
+
+@dataclass(frozen=True)
+class Request(Options):
+    """One problem. G is NaN where it is unknown, and H holds a weight for each entry."""
+
+    G: Array
+    H: Array | None
+    fixed: Array
     controls: Controls
-    unit_diagonal: bool
 
 
-def entries(
-    G: Any, weights: Any, fixed: Any, fill: bool, name: str
-) -> tuple[Array, Array | None, Array]:
+def checked_arrays(G: Any, weights: Any, fixed: Any, options: Options) -> tuple[Array, Any, Array]:
     """Return a copy of the matrix with NaN for what is unknown, its weights and its mask."""
+    name, fill = options.matrix_name, options.fill
     M = validation.matrix(name, G, square=True, finite=False)
-    mask = _mask(fixed, M.shape)
+    mask = _checked_mask(fixed, M.shape)
     H = None if weights is None else validation.weights(weights, M.shape[:1], M.shape)
     H = np.outer(np.sqrt(H), np.sqrt(H)) if H is not None and H.ndim == 1 else H
     unknown = np.isnan(M) & fill
@@ -47,34 +59,35 @@ def entries(
     try:
         validation.all_finite(name, np.where(unknown & ~mask, 0, M))
     except ValueError as error:
-        hint = '; if it is unknown, pass missing="fill"' * (not fill and "NaN" in str(error))
+        hint = '; if it is unknown, pass missing="fill"' if not fill and "NaN" in str(error) else ""
         raise ValueError(f"{error}{hint}") from None
     return np.where(unknown, math.nan, M), H, mask
 
 
 class Target:
-    """W and T, where an infinite weight pins its entry."""
+    """W and T, where an infinite weight fixes its entry."""
 
     def __init__(self, request: Request) -> None:
-        G, H, self.unknown = request.G, request.H, np.isnan(request.G)
+        G, H = request.G, request.H
+        self.unknown = np.isnan(G)
         if self.unknown.any():
-            G, H = np.where(self.unknown, 0, G), ~self.unknown * (1.0 if H is None else H)
+            G, H = np.where(self.unknown, 0, G), np.where(self.unknown, 0, 1.0 if H is None else H)
         self._G, self._H = G, H
-        self.W, self.T = _symmetrised(G, H)
-        _pin(self.W, self.T, G, request.fixed, request.unit_diagonal)
-        self.pinned = np.isinf(self.W)
+        self.W, self.T = _hermitian_problem(G, H)
+        _fix_entries(self.W, self.T, G, request.fixed, request.unit_diagonal)
+        self.fixed = np.isinf(self.W)
 
     def distance(self, X: Array) -> float:
         """Return the weighted distance to the matrix as it was given."""
         return norm(X - self._G if self._H is None else self._H * (X - self._G))
 
     def value(self, X: Array) -> float:
-        """Return half its square."""
+        """Return half the square of `distance`."""
         length = self.distance(X)
         return 0.5 * length * length
 
 
-def _mask(fixed: Any, shape: tuple[int, ...]) -> Array:
+def _checked_mask(fixed: Any, shape: tuple[int, ...]) -> Array:
     if fixed is None:
         return np.zeros(shape, bool)
     mask = validation.array("fixed", fixed)
@@ -85,7 +98,7 @@ def _mask(fixed: Any, shape: tuple[int, ...]) -> Array:
     return mask.astype(bool)
 
 
-def _symmetrised(G: Array, H: Array | None) -> tuple[Array, Array]:
+def _hermitian_problem(G: Array, H: Array | None) -> tuple[Array, Array]:
     """Return W and T such that Σ W|X − T|² is ‖H∘(X − G)‖², up to a factor and a constant."""
     if H is None:
         return np.ones(G.shape), hermitian(G)
@@ -96,34 +109,40 @@ def _symmetrised(G: Array, H: Array | None) -> tuple[Array, Array]:
     return W, np.where((adjoint(G) == G) | (W == 0), hermitian(G), mean)
 
 
-def _pin(W: Array, T: Array, G: Array, mask: Array, unit_diagonal: bool) -> None:
+def _fix_entries(W: Array, T: Array, G: Array, mask: Array, unit_diagonal: bool) -> None:
     """Give the entries that must be kept their value and an infinite weight, in place."""
-    for i, j in np.argwhere(mask & mask.T & (adjoint(G) != G)) if mask.any() else ():
-        if abs(G[i, j] - G[j, i].conjugate()) > AGREE * abs(G[i, j]):
+    if mask.any():
+        mirrored = np.where(mask & mask.T, adjoint(G), G)
+        conflicts = np.abs(G - mirrored) > INPUT_ROUNDING * np.abs(G)
+        if conflicts.any():
+            i, j = np.argwhere(conflicts)[0]
             raise ValueError(
                 f"fixed entries admit no solution: X must be symmetric, but G[{i}, {j}] is "
                 f"{G[i, j]} and G[{j}, {i}] is {G[j, i]}"
             )
-    if mask.any():
+        not_one = mask.diagonal() & (np.abs(G.diagonal() - 1) > INPUT_ROUNDING)
+        if unit_diagonal and not_one.any():
+            i = not_one.argmax()
+            raise ValueError(f"fixed entries admit no solution: G[{i}, {i}] is {G[i, i]}, not 1")
         np.copyto(T, hermitian(G), where=mask & mask.T)
         np.copyto(T, G, where=mask & ~mask.T)
         np.copyto(T, adjoint(G), where=mask.T & ~mask)
         W[mask | mask.T] = math.inf
     if unit_diagonal:
-        for i in np.flatnonzero(mask.diagonal() & (np.abs(G.diagonal() - 1) > AGREE)):
-            raise ValueError(f"fixed entries admit no solution: G[{i}, {i}] is {G[i, i]}, not 1")
         np.fill_diagonal(T, 1)
         np.fill_diagonal(W, math.inf)
 
 
-def check_pairs(T: Array, pinned: Array, floor: float) -> None:
-    """Name a fixed entry that its own diagonal entries rule out."""
-    anchored = pinned.diagonal()
-    room = T.diagonal().real - floor
-    rows, columns = np.nonzero(pinned & anchored & anchored[:, None])
-    limits = np.sqrt(np.abs(room[rows])) * np.sqrt(np.abs(room[columns]))
-    bad = np.where(rows == columns, room[rows] < 0, np.abs(T[rows, columns]) > (1 + AGREE) * limits)
-    for i, j in zip(rows[bad], columns[bad], strict=True):
+def check_minors(T: Array, fixed: Array, floor: float) -> None:
+    """Raise if the fixed entries of T − floor·I form a negative principal minor of order 1 or 2."""
+    margin = T.diagonal().real - floor
+    rows, columns = np.nonzero(fixed & fixed.diagonal() & fixed.diagonal()[:, None])
+    limits = (1 + INPUT_ROUNDING) * (
+        np.sqrt(np.abs(margin[rows])) * np.sqrt(np.abs(margin[columns]))
+    )
+    bad = np.where(rows == columns, margin[rows] < 0, np.abs(T[rows, columns]) > limits)
+    if bad.any():
+        i, j = rows[bad][0], columns[bad][0]
         raise ValueError(
             f"the fixed entries are infeasible: they admit no solution with G[{i}, {j}] = "
             f"{T[i, j]:g} and all eigenvalues at least {floor:g}"

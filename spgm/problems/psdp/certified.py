@@ -1,68 +1,62 @@
-"""The fast path: iterate on the reduced problem until the duality gap proves the answer."""
+"""The default method for PSDP, whose answer is certified by a duality gap.
+
+`reduction` turns ½‖XA − B‖² into a weighted distance ½ Σ W|Y − T|², which Douglas–Rachford
+splitting minimises over PSD Y until the gap is small. X is then assembled, and success is decided
+by the objective and the gap of that X on the original data.
+"""
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from spgm.core.driver import Controls, Counts, Iterate, drive, until_stalled
-from spgm.core.linalg import gram, inners, norm
+from spgm.core.linalg import gram, norm
 from spgm.numerics.douglas_rachford import ScaledProblem, douglas_rachford
+from spgm.problems.common import is_certified, psdp_result
 from spgm.problems.psdp.assembly import NOT_ATTAINED, Answer, Assembler, Candidate
 from spgm.problems.psdp.data import Data
-from spgm.problems.psdp.exact import asymmetry, exact_fit, pivoted_cholesky
+from spgm.problems.psdp.direct import AT_ROUNDING, estimate_asymmetry, pivoted_cholesky, solve_exact
+from spgm.problems.psdp.gap import SETTINGS as GAP_SETTINGS
+from spgm.problems.psdp.gap import excess_and_gap
 from spgm.protocols import Array
 from spgm.result import PSDPResult, Status
 
-# The iteration may use this share of the tolerance; the rest is for the rounding in X.
-SHARE = 0.5
-# From this size on, decompositions are what costs: the shortcuts that may save some are worth
-# their overhead.
-LARGE = 64
-# From this size on, Newton steps are faster than mixed ones.
-NEWTON = 16
 
-AT_ROUNDING = "Optimal: the duality gap is at rounding level."
+class CertifiedSettings(NamedTuple):
+    """The tuning of the default method."""
+
+    min_shortcut_order: int = 64
+    """From this order on, decompositions dominate the cost, so the tests that may save some are
+    worth their overhead."""
+    min_newton_order: int = 16
+    """From this order on, Newton steps are faster than Anderson acceleration alone."""
+    unattained_fraction: float = 1e-4
+    """The fraction of the tolerance that the iteration may use where X needs Y⁻¹. The inverse
+    magnifies the errors in Y, and they decide whether the infimum is attained."""
+
+
+SETTINGS = CertifiedSettings()
 
 
 def solve_certified(data: Data, x0: Array | None, tol: float, controls: Controls) -> PSDPResult:
-    """Iterate, assemble X, and check the promise on that X."""
-    skew, counts = 0.0, Counts()
-    if data.symmetric and min(data.A.shape) >= LARGE:
-        skew = asymmetry(data.A, data.B)
-        if fit := exact_fit(data, skew):
-            return _exact(*fit, controls)
-    assembler = Assembler(data, tol, skew)
-    run = drive(
-        _iterates(assembler, x0, counts),
-        controls,
-        counts,
-        lambda candidate: assembler.assemble(candidate).X,
-        measure="gap",
-    )
+    """Iterate, assemble X, and test the gap of that X."""
+    asymmetry, counts = 0.0, Counts()
+    if data.symmetric and min(data.A.shape) >= SETTINGS.min_shortcut_order:
+        asymmetry = estimate_asymmetry(data.A, data.B)
+        if result := solve_exact(data, asymmetry, controls):
+            return result
+    assembler = Assembler(data, tol, asymmetry)
+    iterates = _iterates(assembler, x0, counts)
+    run = drive(iterates, controls, counts, lambda Y: assembler.assemble(Y).X, measure="gap")
     answer = assembler.assemble(run.final.point)
     fields = run.fields(fun=answer.fun)
     if run.status in (Status.CONVERGED, Status.STALLED):
-        status, message = _verdict(assembler, answer, run.status)
+        fields["status"], fields["message"] = _final_status(answer, run.status, tol, data.size)
         if (r := len(assembler.reduction.T)) < min(data.A.shape):
-            message += f" A was taken at its numerical rank, {r}."
-        fields |= {"status": status, "message": message}
-    return PSDPResult(
-        **fields,
-        x=answer.X,
-        residual=math.sqrt(2 * answer.fun),
-        gap=answer.gap,
-        rank=assembler.rank(answer),
-    )
-
-
-def _exact(X: Array, residual: float, rank: int, controls: Controls) -> PSDPResult:
-    """No objective is below zero, so this one is its own gap."""
-    fun = 0.5 * residual**2
-    only = Iterate(X, fun, 0.0, 1.0, AT_ROUNDING)
-    run = drive(iter([only]), controls, Counts(1, 1, 1), np.copy, measure="gap")
-    return PSDPResult(**run.fields(), x=X, residual=residual, gap=fun, rank=rank)
+            fields["message"] += f" A was taken at its numerical rank, {r}."
+    return psdp_result(fields, answer.X, answer.gap, assembler.rank(answer))
 
 
 @until_stalled
@@ -72,67 +66,55 @@ def _iterates(
     reduction = assembler.reduction
     W, T, r = reduction.W, reduction.T, len(reduction.T)
     if not r:
-        nothing = np.empty(0)
-        yield Iterate(
-            Candidate(nothing, T, nothing, 0.0), reduction.constant, 0.0, termination="A is 0."
-        )
-    floor = float(least_gap(W, assembler.noise, assembler.rounding_level))
-    # Where X needs the inverse of Y, errors in Y are magnified, and attainment hangs on them.
-    tol = assembler.tol * (1e-4 if reduction.may_be_unattained else SHARE)
+        empty = Candidate(np.empty(0), T, np.empty(0), 0.0)
+        yield Iterate(empty, reduction.constant, 0.0, termination="A is 0.")
+    least_gap, needs_inverse = float(assembler.errors.least_gap()), reduction.may_be_unattained
+    fraction = SETTINGS.unattained_fraction if needs_inverse else GAP_SETTINGS.iteration_fraction
+    tol = assembler.tol * fraction
 
-    def judged(candidate: Candidate, excess: float, step: float) -> Iterate[Candidate]:
+    def assess(candidate: Candidate, excess: float, step_size: float) -> Iterate[Candidate]:
         fun, gap = reduction.constant + excess, candidate.gap
-        proof = "The gap is closed." if gap <= max(tol * fun, floor) else None
-        return Iterate(candidate, fun, gap / fun if fun else 0.0, step, proof)
+        termination = "The gap is closed." if gap <= max(tol * fun, least_gap) else None
+        return Iterate(candidate, fun, gap / fun if fun else 0.0, step_size, termination)
 
-    if r >= LARGE and not reduction.may_be_unattained and T.diagonal().real.min() >= 0:
-        # Data that are nearly consistent can make T itself PSD.
-        # A factor shows that, with Z = 0 as the certificate.
-        L = pivoted_cholesky(T, 8 * assembler.noise)
+    if r >= SETTINGS.min_shortcut_order and not needs_inverse and T.diagonal().real.min() >= 0:
+        # Data that are nearly consistent can make T itself PSD. A Cholesky factor shows that, with
+        # Z = 0 as the certificate.
+        L = pivoted_cholesky(T, assembler.errors.negligible)
         gap = 0.5 * norm(np.sqrt(W) * (gram(L) - T)) ** 2
-        if (
-            first := judged(Candidate(np.ones(L.shape[1]), L, np.ones(r), gap), gap, 1.0)
-        ).termination:
+        first = assess(Candidate(np.ones(L.shape[1]), L, np.ones(r), gap), gap, 1.0)
+        if first.termination:
             counts.nfev = counts.njev = counts.nproj = 1
             yield first
         del L, first
 
-    frame = ScaledProblem(W, T, *reduction.penalties())
-    M = frame.T
+    problem = ScaledProblem(W, T, *reduction.penalties())
+    M = problem.T
     if x0 is not None:
-        Y = reduction.reduced(x0) * math.sqrt(frame.rho[0])
-        M = Y - frame.W * (Y - frame.T)
-    lacking = 0.0
-    steps = douglas_rachford(frame, M, (lambda: lacking) if r >= NEWTON else None)
+        Y = reduction.reduced(x0) * math.sqrt(problem.rho[0])
+        M = Y - problem.W * (Y - problem.T)
+    reduction_needed, with_newton = 0.0, r >= SETTINGS.min_newton_order
+    steps = douglas_rachford(problem, M, (lambda: reduction_needed) if with_newton else None)
     del M
-    for frame, _, (values, Q, Y), update, _ in steps:
+    for step in steps:
         counts.nfev = counts.njev = counts.nproj = counts.nproj + 1
-        excess, gap = excess_and_gap(frame, Y, update)
-        lacking = math.sqrt(max(tol * (reduction.constant + excess), floor) / (gap or math.inf))
-        yield judged(Candidate(values, Q, frame.d, gap), excess, 1 / frame.rho.item(0))
+        problem, (values, Q, Y) = step.problem, step.projection
+        excess, gap = excess_and_gap(step)
+        # The gap is quadratic in the residual of the splitting.
+        target = max(tol * (reduction.constant + excess), least_gap)
+        reduction_needed = math.sqrt(target / (gap or math.inf))
+        yield assess(Candidate(values, Q, problem.d, gap), excess, 1 / problem.rho.item(0))
 
 
-def least_gap(W: Array, noise: Any, rounding_level: Any) -> Any:
-    """Return the gap that the ``noise`` in T leaves, or that of each problem in a stack."""
-    return np.minimum(
-        W.sum(axis=(-2, -1)) / W.shape[-1] * (10 * noise) ** 2, SHARE * rounding_level
-    )
-
-
-def excess_and_gap(frame: ScaledProblem, Y: Array, update: Array) -> tuple[Any, Any]:
-    """Return the reduced objective and the duality gap of a step, or of each in a stack."""
-    error, defect = Y - frame.T, update / frame.theta
-    return 0.5 * inners(error, frame.W * error), 0.5 * inners(defect, defect / frame.W)
-
-
-def _verdict(assembler: Assembler, answer: Answer, status: Status) -> tuple[Status, str]:
-    share = f"{answer.gap / answer.fun if answer.fun else 0.0:.1e}"
-    if answer.gap <= assembler.tol * answer.fun:
-        return Status.CONVERGED, f"Optimal: the relative duality gap is {share}."
-    if assembler.proven(answer.fun, answer.gap):
+def _final_status(answer: Answer, status: Status, tol: float, size: float) -> tuple[Status, str]:
+    """Return the status and the message of the assembled X, given the status of the iteration."""
+    ratio = f"{answer.gap / answer.fun if answer.fun else 0.0:.1e}"
+    if answer.gap <= tol * answer.fun:
+        return Status.CONVERGED, f"Optimal: the relative duality gap is {ratio}."
+    if is_certified(answer.fun, answer.gap, tol, size):
         return Status.CONVERGED, AT_ROUNDING
     if answer.unattained and status is Status.CONVERGED:
         return Status.NOT_ATTAINED, NOT_ATTAINED
     return Status.STALLED, (
-        f"The relative gap stays at {share}, as A is nearly singular. Loosen tol, or set ridge > 0."
+        f"The relative gap stays at {ratio}, as A is nearly singular. Loosen tol, or set ridge > 0."
     )

@@ -8,20 +8,21 @@ from numpy.typing import ArrayLike
 
 from spgm.core import validation
 from spgm.core.linalg import adjoint, binary_scale, hermitian, norm, shifted
+from spgm.problems.common import restated_history
 from spgm.protocols import Array
 from spgm.result import PSDPResult
 
-# Data within this factor of unit size are used as they are, which saves a copy.
-SAFE = 1e40
-# The entries of XA − B that are formed at a time.
-BLOCK = 2**20
+SAFE_DATA_SIZE = 1e40
+"""Data within this factor of unit size are used as they are, which saves a copy."""
+RESIDUAL_BLOCK_ENTRIES = 2**20
+"""The entries of XA − B that are formed at a time, which bounds the memory."""
 
 
 class Data:
     """min ½‖``weights``∘(XA − B)‖² subject to herm(X) ⪰ ``floor``·I.
 
-    ``weights`` is None unless it differs within a sample. X here and the caller's X can differ in
-    units and in basis: `lift` and `restore` lead back.
+    ``weights`` is None unless it differs within a sample, and ``size`` bounds ‖B − floor·A‖. X here
+    and the caller's X can differ in units and in basis: the methods ``user_…`` lead back.
     """
 
     def __init__(
@@ -50,14 +51,17 @@ class Data:
         A_norm = math.hypot(A_norm, math.sqrt(ridge))
         B_norm += floor * A_norm
         self._A_unit = self._B_unit = 1.0
-        if not all(1 / SAFE < size < SAFE for size in (A_norm or 1.0, B_norm or 1.0)):
+        if not all(
+            1 / SAFE_DATA_SIZE < size < SAFE_DATA_SIZE for size in (A_norm or 1.0, B_norm or 1.0)
+        ):
             self._A_unit, self._B_unit = binary_scale(A_norm), binary_scale(B_norm)
             A, B = A / self._A_unit, B / self._B_unit
-        self.X_unit, self._floor = self._B_unit / self._A_unit, floor
-        self.floor = floor * self._A_unit / self._B_unit
+        self.X_unit = self._B_unit / self._A_unit
+        self._user_floor, self.floor = floor, floor * self._A_unit / self._B_unit
         self.symmetric, self.size = symmetric, B_norm / self._B_unit
 
-        (n, self._samples), self._basis, self._offset = A.shape, None, 0.0
+        n, self._samples = A.shape
+        self._basis, self._offset = None, 0.0
         if ridge and reduce_rows and weights is None and 2 * self._samples < n:
             # Outside the span of the data only the ridge acts, and X stays at its floor.
             self._basis, R = np.linalg.qr(np.hstack([A, B]))
@@ -66,7 +70,7 @@ class Data:
         if ridge:
             identity = np.eye(len(A))
             A = np.hstack([A, math.sqrt(ridge) / self._A_unit * identity])
-            B = np.hstack([B, 0 * identity])
+            B = np.hstack([B, np.zeros_like(identity)])
             weights = None if weights is None else np.hstack([weights, np.ones_like(identity)])
         self.A, self.B, self.weights = A, B, weights
 
@@ -77,17 +81,17 @@ class Data:
     def residual(self, X: Array, samples: int | None = None) -> float:
         """Return the weighted ‖XA − B‖ over the first ``samples`` columns, or over all."""
         samples = samples or self.A.shape[1]
-        width, total = max(BLOCK // len(X), 1), 0.0
+        width, total = max(RESIDUAL_BLOCK_ENTRIES // len(X), 1), 0.0
         for first in range(0, samples, width):
             block = slice(first, min(first + width, samples))
             R = X @ self.A[:, block]
             R -= self.B[:, block]
-            total = math.hypot(
-                total, norm(R if self.weights is None else R * self.weights[:, block])
-            )
+            if self.weights is not None:
+                R *= self.weights[:, block]
+            total = math.hypot(total, norm(R))
         return total
 
-    def lower(self, x0: ArrayLike) -> Array:
+    def starting_point(self, x0: ArrayLike) -> Array:
         """Return the caller's start in the terms of this problem, less floor·I."""
         n = len(self.A if self._basis is None else self._basis)
         X = validation.start(x0, n, np.result_type(self.A, self.B), "A and B")
@@ -95,7 +99,7 @@ class Data:
             X = adjoint(self._basis) @ X @ self._basis
         return shifted(X / self.X_unit, -self.floor)
 
-    def lift(self, X: Array) -> Array:
+    def user_x(self, X: Array) -> Array:
         """Return X in the caller's terms."""
         if self.X_unit != 1 and X.any():
             if not 1e-290 < self.X_unit * float(np.abs(X).max()) < math.inf:
@@ -105,28 +109,27 @@ class Data:
                 )
             X = X * self.X_unit
         if self._basis is not None:
-            X = self._basis @ shifted(X.copy(), -self._floor) @ adjoint(self._basis)
-            X = shifted(hermitian(X) if self.symmetric else X, self._floor)
+            X = self._basis @ shifted(X.copy(), -self._user_floor) @ adjoint(self._basis)
+            X = shifted(hermitian(X) if self.symmetric else X, self._user_floor)
         return X
 
-    def lift_value(self, fun: float) -> float:
+    def user_fun(self, fun: float) -> float:
         """Return a value of the objective in the caller's terms."""
         return fun * self._B_unit * self._B_unit + self._offset
 
-    def restore(self, result: PSDPResult) -> PSDPResult:
+    def user_result(self, result: PSDPResult) -> PSDPResult:
         """Return a result in the caller's terms."""
-        unit, plain = self._B_unit, self._samples == self.A.shape[1]
-        if plain and not self.floor and unit == self._A_unit == 1:
+        unit, no_ridge = self._B_unit, self._samples == self.A.shape[1]
+        if no_ridge and not self.floor and unit == self._A_unit == 1:
             return result
-        X = self.lift(result.x)
-        with np.errstate(over="ignore"):
-            history = replace(result.history, fun=result.history.fun * unit * unit + self._offset)
+        X = self.user_x(result.x)
         return replace(
             result,
             x=X,
-            fun=self.lift_value(result.fun),
-            history=history,
-            residual=unit * (result.residual if plain else self.residual(result.x, self._samples)),
+            fun=self.user_fun(result.fun),
+            history=restated_history(result.history, self.user_fun),
+            residual=unit
+            * (result.residual if no_ridge else self.residual(result.x, self._samples)),
             gap=None if result.gap is None else result.gap * unit * unit,
             rank=len(X) if self.floor else result.rank,
         )

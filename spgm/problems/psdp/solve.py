@@ -1,4 +1,4 @@
-"""The front door to the positive semidefinite Procrustes problem."""
+"""`solve_psdp`: checks the arguments, and chooses the method."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,17 +10,16 @@ from numpy.typing import ArrayLike
 from spgm.core import labels, validation
 from spgm.core.driver import Callback, Controls, warn_unless_success
 from spgm.core.labels import check_aligned
-from spgm.core.linalg import shifted
 from spgm.core.progress import Progress
-from spgm.problems.constrained.region import SubjectTo, checked_sets, named_sets
+from spgm.problems.common import SubjectTo, checked_options, named_sets
 from spgm.problems.psdp.baselines.an_fgm import solve_an_fgm
 from spgm.problems.psdp.baselines.first_order import METHODS, solve_first_order
 from spgm.problems.psdp.certified import solve_certified
 from spgm.problems.psdp.constrained import solve_subject_to, solve_weighted
 from spgm.problems.psdp.data import Data
-from spgm.problems.psdp.diagonal import solve_diagonal
-from spgm.problems.psdp.stacked import solve_together
-from spgm.problems.stacks import Job, Operands, depth, screening, solve_stack
+from spgm.problems.psdp.direct import solve_diagonal
+from spgm.problems.psdp.stacked import solve_batch
+from spgm.problems.stacks import LIMITS, Job, Operands, depth, solve_stack
 from spgm.problems.streaming import BlockLabels, compress, is_streamed
 from spgm.protocols import Array
 from spgm.result import PSDPResult
@@ -57,7 +56,7 @@ def solve_psdp(
         `compress_samples` reads in blocks is streamed. Arrays of the shape (..., n, m) are a
         stack of problems, and give a `StackResult`.
     method
-        "auto" is the certified fast path, and "spg" is Oviedo's Algorithm 1. "grad", "fgm",
+        "auto" stops by a duality gap, and "spg" is Oviedo's Algorithm 1. "grad", "fgm",
         "partan" and "an-fgm" are baselines.
     symmetric
         False asks only that X + Xᴴ is PSD.
@@ -77,7 +76,7 @@ def solve_psdp(
         For "auto", success means ``gap <= tol * fun``, or a gap at rounding level. For the other
         methods it is the ``tol`` of `ProjectedGradientSolver`.
     xtol, x0, max_iter, time_limit, callback, progress
-        As for `ProjectedGradientSolver`. The fast path stops by its gap, so it refuses ``xtol``.
+        As for `ProjectedGradientSolver`. "auto" stops by its gap, so it refuses ``xtol``.
 
     Examples
     --------
@@ -94,10 +93,7 @@ def solve_psdp(
     if structure not in (None, "diagonal"):
         raise ValueError(f"structure must be None or 'diagonal', not {structure!r}")
     symmetric = validation.flag("symmetric", symmetric)
-    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
-    ridge = validation.number("ridge", ridge, at_least=0)
-    tol = validation.number("tol", tol, at_least=0, below=1)
-    sets = checked_sets(subject_to)
+    floor, ridge, tol, sets = checked_options(min_eigenvalue, ridge, tol, subject_to)
     if method == "auto":
         _refuse("method='auto', which stops by its duality gap,", xtol=xtol is not None)
     else:
@@ -106,30 +102,29 @@ def solve_psdp(
     if structure and not sets:
         _refuse("structure='diagonal', which has a closed form,", x0=x0 is not None)
     if B is not None and max(map(depth, (A, B, weights, x0))) > 2:
-        watched = x0 is not None or callback is not None
-        plain = method == "auto" and symmetric and not (structure or sets) and not watched
+        is_default = method == "auto" and symmetric and not (structure or sets)
+        batchable = is_default and x0 is None and callback is None
         options = {"method": method, "symmetric": symmetric, "structure": structure, "xtol": xtol}
         options |= {"min_eigenvalue": floor, "ridge": ridge, "subject_to": sets, "tol": tol}
         arrays = {"A": A, "B": B, "weights": weights, "x0": x0}
-        return _stack(arrays, options | {"callback": callback}, plain, controls)
+        return _solve_stacked(arrays, options, batchable, controls)
 
     blocks = BlockLabels(weights if len(labels.of(weights)) == 1 else None)
     with labels.in_errors(labels.of(A), "A"), labels.in_errors(labels.of(B), "B"):
+        samples = _read_samples(A, B, weights, progress, blocks)
+        reduce_rows = method == "auto" and not structure and not sets
         data = Data(
-            *_samples(A, B, weights, progress, blocks),
-            symmetric=symmetric,
-            floor=floor,
-            ridge=ridge,
-            reduce_rows=method == "auto" and not structure and not sets,
+            *samples, symmetric=symmetric, floor=floor, ridge=ridge, reduce_rows=reduce_rows
         )
+        del samples  # `Data` may have made scaled copies.
     inputs, outputs = blocks.rows if B is None else (labels.along(A, 0), labels.along(B, 0))
     axes = labels.completed(outputs, inputs)
     if x0 is not None or sets:
         labels.agreed({"X": labels.Labelled(None, axes), "x0": x0, **named_sets(sets)})
-    start = None if x0 is None else data.lower(x0)
+    start = None if x0 is None else data.starting_point(x0)
     xtol = None if xtol is None else validation.number("xtol", xtol, at_least=0) / data.X_unit
     if callback is not None or progress:
-        controls = controls.restated(data.lift, data.lift_value)
+        controls = controls.restated(data.user_x, data.user_fun)
 
     if sets:
         with labels.in_errors(axes, "X"):
@@ -145,13 +140,14 @@ def solve_psdp(
     elif method == "an-fgm":
         result = solve_an_fgm(data, start, tol, xtol, controls)
     else:
-        result = _above_floor(method, data, start, tol, xtol, controls)
-    return warn_unless_success(replace(data.restore(result), labels=axes))
+        result = solve_first_order(method, data, start, tol, xtol, controls)
+    return warn_unless_success(replace(data.user_result(result), labels=axes))
 
 
-def _stack(
-    arrays: dict[str, Any], options: dict[str, Any], plain: bool, controls: Controls
+def _solve_stacked(
+    arrays: dict[str, Any], options: dict[str, Any], batchable: bool, controls: Controls
 ) -> StackResult:
+    """Check the shapes and the labels of a stack, and solve it."""
     operands = Operands(arrays, dict.fromkeys(arrays, 2))
     A, B, w = map(operands.core, ("A", "B", "weights"))
     if len(A) != 2 or A != B:
@@ -164,38 +160,39 @@ def _stack(
             f"the channels or {(n, m)}, but their shape is {operands.values['weights'].shape}"
         )
     labels.agreed({name: operands.labelled.get(name) for name in ("A", "B", "weights")})
-    axes = labels.completed(*(labels.along(operands.of_one(name), 0) for name in "BA"))
-    given = {"x0": operands.of_one("x0"), **named_sets(options["subject_to"])}
+    axes = labels.completed(*(labels.along(operands.core_labels(name), 0) for name in "BA"))
+    given = {"x0": operands.core_labels("x0"), **named_sets(options["subject_to"])}
     labels.agreed({"X": labels.Labelled(None, axes), **given})
-    together = None
+    batched = None
     by_sample = w in ((), (m,), (1, m)) and operands.is_real("weights")
-    if plain and by_sample and n <= screening.MOST_ORDER and (m >= n or ridge):
-        floor, tol = options["min_eigenvalue"], options["tol"]
-        together = partial(solve_together, floor=floor, ridge=ridge, tol=tol)
-    job = Job(partial(_one, **options), together, n * max(m, n))
+    if batchable and by_sample and n <= LIMITS.order and (m >= n or ridge):
+        batched = partial(solve_batch, options["min_eigenvalue"], ridge, options["tol"])
+    job = Job(partial(_solve_single, **options), batched, n * max(m, n))
     return solve_stack(job, operands, controls, axes)
 
 
-def _one(A: Array, B: Array, weights: Array | None = None, **options: Any) -> Any:
+def _solve_single(A: Array, B: Array, weights: Array | None = None, **options: Any) -> Any:
+    """Solve one problem of a stack, where weights per sample have the shape (1, m)."""
     if weights is not None and weights.shape == (1, A.shape[1]):
         weights = weights[0]
     return solve_psdp(A, B, weights=weights, **options)
 
 
 def _refuse(who: str, **given: bool) -> None:
+    """Raise for the first of these options that was given."""
     for option, is_given in given.items():
         if is_given:
             raise ValueError(f"{who} cannot honour {option}")
 
 
-def _samples(
+def _read_samples(
     A: Any, B: Any, weights: Any, progress: Progress, blocks: BlockLabels
 ) -> tuple[Array, Array, Array | None]:
     """Return A, B and the weights as arrays in memory."""
     per_entry = depth(weights) == 2
     if per_entry and np.shape(weights)[1] == 1:  # One for each channel: the samples still compress.
         rows = [("A", A, 0), ("B", B, 0), ("weights", weights, 0)]
-        A, B, _ = _samples(A, B, None, progress, blocks)
+        A, B, _ = _read_samples(A, B, None, progress, blocks)
         check_aligned(*rows, *(("the blocks", labels.Labelled(None, (x,)), 0) for x in blocks.rows))
         return A, B, np.broadcast_to(validation.weights(weights, (len(A), 1)), A.shape)
     if B is None or (not per_entry and any(map(is_streamed, (A, B, weights)))):
@@ -206,13 +203,3 @@ def _samples(
     A, B = validation.matrix("A", A, finite=False), validation.matrix("B", B, finite=False)
     validation.same_shape(A.shape, B.shape)
     return A, B, None if weights is None else validation.weights(weights, A.shape[1:], A.shape)
-
-
-def _above_floor(
-    method: str, data: Data, x0: Array | None, tol: float, xtol: float | None, controls: Controls
-) -> PSDPResult:
-    """Solve for X − floor·I."""
-    floor = data.floor
-    controls = controls.restated(lambda X: shifted(X, floor))
-    result = solve_first_order(method, data.A, data.B_above_floor(), x0, tol, xtol, controls)
-    return replace(result, x=shifted(result.x, floor))

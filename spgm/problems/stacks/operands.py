@@ -21,7 +21,10 @@ def depth(value: object) -> int:
 
 
 class Operands:
-    """Named arrays, each with so many last axes (its ``cores``) that belong to one problem."""
+    """Named arrays. ``cores`` tells how many last axes of each belong to one problem.
+
+    They are the core dimensions of a generalised ufunc in NumPy. The leading axes count problems.
+    """
 
     def __init__(self, given: Mapping[str, Any], cores: Mapping[str, int]) -> None:
         self.values: dict[str, Any] = {}
@@ -30,7 +33,7 @@ class Operands:
         for name, value in given.items():
             if value is not None:
                 self.cores[name] = min(cores[name], depth(value))
-                self.labelled[name] = _labelled(name, value)
+                self.labelled[name] = _common_labels(name, value)
                 self.values[name] = _sliceable(name, value, depth(value) > cores[name])
         shapes = {name: self.leading(name) for name in self.values}
         try:
@@ -55,10 +58,10 @@ class Operands:
         """Tell whether an array is of a real type, or was not given."""
         return name not in self.values or self.values[name].dtype.kind in "biuf"
 
-    def of_one(self, name: str) -> labels.Labelled:
+    def core_labels(self, name: str) -> labels.Labelled:
         """Return the labels that one problem sees."""
         axes = labels.of(self.labelled.get(name))
-        return labels.Labelled(None, axes and axes[len(self.leading(name)) :])
+        return labels.Labelled(None, axes[len(self.leading(name)) :] if axes else ())
 
 
 def shape_of(tile: Tile) -> tuple[int, ...]:
@@ -73,7 +76,7 @@ def cut(value: Any, leading: tuple[int, ...], tile: Tile) -> Any:
 
 
 def tiles(shape: tuple[int, ...], most: int) -> Iterator[Tile]:
-    """Cover a shape with tiles of at most so many problems."""
+    """Cover a shape with tiles of at most ``most`` problems."""
     steps = [max(most // math.prod(shape[axis + 1 :]), 1) for axis in range(len(shape))]
     cuts = (
         [slice(i, min(i + k, n)) for i in range(0, n, k)] for n, k in zip(shape, steps, strict=True)
@@ -82,6 +85,7 @@ def tiles(shape: tuple[int, ...], most: int) -> Iterator[Tile]:
 
 
 def _sliceable(name: str, value: Any, stacked: bool) -> Any:
+    """Return an array that can be cut into tiles. A stack on disk or in Dask is not read yet."""
     value = containers.lazy(value)
     numeric = isinstance(value, np.ndarray) and value.dtype != object
     if stacked and containers.is_dask(value):
@@ -95,7 +99,7 @@ def _sliceable(name: str, value: Any, stacked: bool) -> Any:
     return value
 
 
-def _labelled(name: str, value: Any) -> Any:
+def _common_labels(name: str, value: Any) -> Any:
     """Return ``value``, or the labels that a list of frames has in common."""
     if not isinstance(value, list | tuple) or not value or not (axes := labels.of(value[0])):
         return value

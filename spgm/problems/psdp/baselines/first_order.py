@@ -1,14 +1,18 @@
-"""The first-order methods for PSDP, as compositions of the framework's parts."""
+"""Published first-order methods for PSDP, each composed of the package's general parts.
 
-import math
+All take projected steps X ← π(X − t·∇f(X)) on f(X) = ½‖XA − B‖², and none has a duality gap.
+"""
+
 from collections.abc import Callable
 
 import numpy as np
 
 from spgm.core.driver import Controls
-from spgm.core.linalg import gram, norm
+from spgm.core.linalg import gram, norm, shifted
 from spgm.objectives.procrustes import ProcrustesObjective
+from spgm.problems.common import psdp_result
 from spgm.problems.psdp.baselines.partan import ParTanSolver
+from spgm.problems.psdp.data import Data
 from spgm.protocols import Array
 from spgm.result import PSDPResult
 from spgm.searches import NoLineSearch, ZhangHager
@@ -65,22 +69,13 @@ METHODS: dict[str, Callable[[Array, float, float | None], FirstOrderSolver]] = {
 
 
 def solve_first_order(
-    method: str,
-    A: Array,
-    B: Array,
-    x0: Array | None,
-    tol: float,
-    xtol: float | None,
-    controls: Controls,
+    method: str, data: Data, x0: Array | None, tol: float, xtol: float | None, controls: Controls
 ) -> PSDPResult:
-    """Run one of `METHODS` on the data as they are."""
-    n = len(A)
-    start = np.zeros((n, n), np.result_type(A, B)) if x0 is None else x0
+    """Run one of `METHODS` on the unreduced problem, for the unknown X − floor·I."""
+    A, B = data.A, data.B_above_floor()
+    start = np.zeros((len(A), len(A)), np.result_type(A, B)) if x0 is None else x0
     oracle = Oracle(ProcrustesObjective(A, B, symmetric=True), PSDCone())
+    controls = controls.restated(lambda X: shifted(X, data.floor))
     result = run_solver(METHODS[method](A, tol, xtol), oracle, start, controls)
-    return PSDPResult(
-        **vars(result),
-        residual=math.sqrt(2 * result.fun),
-        gap=None,
-        rank=int(np.linalg.matrix_rank(result.x, hermitian=True)),
-    )
+    rank = int(np.linalg.matrix_rank(result.x, hermitian=True))
+    return psdp_result(vars(result), shifted(result.x, data.floor), None, rank)

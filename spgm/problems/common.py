@@ -1,0 +1,62 @@
+"""The arguments and the parts of results that several problems share."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spgm.core import validation
+from spgm.core.tolerances import ROUNDING_LEVEL
+from spgm.protocols import Array, ConvexSet
+from spgm.result import History, PSDPResult
+from spgm.sets.base import check_convex
+
+SubjectTo = ConvexSet | Iterable[ConvexSet] | None
+
+
+def checked_options(
+    min_eigenvalue: float, ridge: float, tol: float, subject_to: SubjectTo
+) -> tuple[float, float, float, list[ConvexSet]]:
+    """Validate the options that `solve_psdp` and `fit_psd` have in common."""
+    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
+    ridge = validation.number("ridge", ridge, at_least=0)
+    tol = validation.number("tol", tol, at_least=0, below=1)
+    return floor, ridge, tol, checked_sets(subject_to)
+
+
+def checked_sets(subject_to: Any) -> list[ConvexSet]:
+    """Return the argument ``subject_to`` as a list of convex sets."""
+    if subject_to is None:
+        return []
+    many = isinstance(subject_to, Iterable) and not hasattr(subject_to, "project")
+    sets: list[ConvexSet] = list(subject_to) if many else [subject_to]
+    for i, member in enumerate(sets):
+        check_convex(f"subject_to[{i}]" if many else "subject_to", member)
+    return sets
+
+
+def named_sets(sets: list[ConvexSet]) -> dict[str, object]:
+    """Return the sets under the names that a message gives them."""
+    return {f"subject_to[{i}]" if len(sets) > 1 else "subject_to": C for i, C in enumerate(sets)}
+
+
+def is_certified(fun: Any, gap: Any, tol: float, size: Any) -> Any:
+    """Tell whether a least-squares fit to data of the norm ``size`` is a success; or each fit.
+
+    An exact fit has no relative error, so the rounding level is the only test that it can pass.
+    """
+    return (gap <= tol * fun) | (gap <= ROUNDING_LEVEL * size**2)
+
+
+def psdp_result(fields: dict[str, Any], X: Array, gap: float | None, rank: int) -> PSDPResult:
+    """Complete the fields of a `Result` whose objective is ½‖XA − B‖²."""
+    fields = fields | {"x": X, "residual": math.sqrt(2 * fields["fun"])}
+    return PSDPResult(**fields, gap=gap, rank=rank)
+
+
+@np.errstate(over="ignore")
+def restated_history(history: History, to_user_fun: Callable[[Any], Any]) -> History:
+    """Return the history of a restated problem, given the map back from its objective."""
+    return replace(history, fun=to_user_fun(history.fun))

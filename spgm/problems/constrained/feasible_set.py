@@ -1,0 +1,157 @@
+"""The constraints on X as blocks of the ALM: the cone, any bounds, and the user's other sets."""
+
+import math
+from collections.abc import Callable, Iterable
+from itertools import filterfalse
+from operator import attrgetter
+
+import numpy as np
+
+from spgm.core.driver import Controls, Counts, Run, drive
+from spgm.core.linalg import adjoint, hermitian, shifted
+from spgm.numerics.affine_map import IDENTITY, AffineMap
+from spgm.numerics.alm.certificate import Solution, certify
+from spgm.numerics.alm.iteration import alm_steps
+from spgm.numerics.alm.lagrangian import Point
+from spgm.numerics.alm.quadratic import ConvexQuadratic
+from spgm.numerics.facial_reduction import null_vectors
+from spgm.problems.constrained.entries import FreeEntries
+from spgm.protocols import Array, ConvexSet
+from spgm.sets.alm_constraints import as_constraints, in_common_type
+from spgm.sets.ball import L2Ball
+from spgm.sets.base import ConstraintBlock, bounds, constraint_blocks, is_builtin
+from spgm.sets.box import Box
+from spgm.sets.psd import PSDCone
+
+RANK_TOL_PER_ROW = 1e-13
+"""An eigenvalue below n times this fraction of the largest is rounding, and adds nothing to the
+rank."""
+
+
+class FeasibleSet:
+    """The matrices like ``known`` that keep its ``fixed`` entries, with herm(X) ⪰ ``floor``·I.
+
+    ``unit``·X must lie in the ``sets``. Entries that their boxes fix are no unknowns at all.
+    """
+
+    def __init__(
+        self,
+        known: Array,
+        sets: Iterable[ConvexSet] = (),
+        floor: float = 0.0,
+        fixed: Array | None = None,
+        unit: float = 1.0,
+        symmetric: bool = True,
+    ) -> None:
+        self.symmetric, self.floor, self._unit = symmetric, floor, unit
+        parts = [part for member in sets for part in constraint_blocks(member, known)]
+        known = in_common_type(parts, known)
+        boxes = [part.member for part in parts if is_box(part)]
+        fixed = np.zeros(known.shape, bool) if fixed is None else fixed
+        lower, upper = (bound / unit for bound in common_bounds(boxes, known, symmetric))
+        if boxes:
+            # If Xᵢᵢ can only be the floor, the cone forces the rest of row and column i to zero.
+            at_floor = upper.diagonal() == floor
+            zero = (at_floor | at_floor[:, None]) & ~np.eye(len(known), dtype=bool) & symmetric
+            lower[zero], upper[zero] = lower[zero].clip(min=0), upper[zero].clip(max=0)
+            check_bounds(lower, upper, known, fixed, unit)
+            known, fixed = np.where(lower == upper, lower, known), fixed | (lower == upper)
+        self.entries = entries = FreeEntries(known, ~fixed, symmetric)
+        self._lower, self._upper = entries.gather(lower), entries.gather(upper)
+        self._bounded = bool(np.isfinite([self._lower, self._upper]).any())
+
+        cone = entries.map
+        if not symmetric:
+            cone = cone.then(AffineMap(hermitian, hermitian, selects=False))
+        # Facial reduction: a singular fixed block confines X to a face of the cone.
+        null = null_vectors(shifted(known.copy(), -floor), fixed & symmetric)
+        if 0 < null.shape[1] < len(null):
+            V = np.linalg.qr(null, mode="complete").Q[:, null.shape[1] :]
+            across = AffineMap(
+                lambda X: hermitian(adjoint(V) @ X @ V), lambda Y: V @ Y @ adjoint(V), selects=False
+            )
+            along = AffineMap(lambda X: X @ null, lambda Y: Y @ adjoint(null), selects=False)
+            # X − floor·I must be PSD across the null vectors, and vanish along them.
+            cone = cone.then(across)
+            parts.append(ConstraintBlock(L2Ball(0, floor * unit * null), along))
+        self._blocks = [ConstraintBlock(PSDCone(floor * unit), cone)]
+        if self._bounded:
+            self._blocks.append(ConstraintBlock(Box(self._lower * unit, self._upper * unit)))
+        for member, to in filterfalse(is_box, parts):
+            self._blocks.append(ConstraintBlock(member, entries.map.then(to.in_units(unit))))
+
+    def minimise(
+        self,
+        q: ConvexQuadratic,
+        start: Array | None,
+        tol: float,
+        controls: Controls,
+        *,
+        multipliers: list[Array] | None = None,
+        tol_on_residual: bool = False,
+        value: Callable[[Array], float] | None = None,
+    ) -> Run[Solution]:
+        """Minimise a quadratic of the free entries. The first multiplier is that of the cone.
+
+        ``value`` gives the objective that is to be reported for a matrix, if that is not q.
+        ``tol_on_residual`` is as for `certify`.
+        """
+        cone, *others = as_constraints(self._blocks, q.diagonal, self._unit)
+        # A floor is there to get X through Cholesky, so at least half of it must hold.
+        cone = cone._replace(max_violation=self.floor / 2 or math.inf)
+        counts = Counts()
+        x = np.zeros(q.size) if start is None else self.entries.unknowns(start)
+        steps = alm_steps(q, [cone, *others], x, counts, multipliers)
+        iterates = certify(steps, tol, self._project, tol_on_residual)
+        if value is not None:
+            iterates = (it._replace(fun=value(self.matrix(it.point))) for it in iterates)
+        # An early iterate has a low value only because it is infeasible.
+        return drive(iterates, controls, counts, self.matrix, merit=attrgetter("optimality"))
+
+    def matrix(self, solution: Solution) -> Array:
+        """Return the X of a solution, as a new array."""
+        return self.entries.map(solution.x)
+
+    def _project(self, point: Point) -> Array:
+        """Return unknowns near the point that meet the bounds exactly, or else the cone."""
+        if self._bounded:
+            return point.states[1].nearest.clip(self._lower, self._upper)
+        if not self.entries.free.all():
+            return point.x
+        cone = point.states[0]
+        skew = 0.0 if self.symmetric else self.entries.map(point.x) - cone.image
+        return self.entries.unknowns(cone.nearest + skew)
+
+    def rank(self, solution: Solution) -> int:
+        """Return the rank of X, without the eigenvalues that are zero but for the tolerance."""
+        M = solution.step.point.states[0].nearest if self.symmetric else self.matrix(solution)
+        # A barrier keeps the zero eigenvalues about as large as the relative error.
+        smoothing = solution.error / (solution.fun or 1) if solution.step.phi.barrier else 0.0
+        rtol = max(RANK_TOL_PER_ROW * len(M), smoothing)
+        return int(np.linalg.matrix_rank(M, rtol=rtol, hermitian=self.symmetric))
+
+
+def is_box(part: ConstraintBlock) -> bool:
+    """Tell whether a block bounds the entries of X themselves."""
+    return part.map is IDENTITY and is_builtin(part.member) and isinstance(part.member, Box)
+
+
+def common_bounds(boxes: list[ConvexSet], X: Array, symmetric: bool) -> tuple[Array, Array]:
+    """Return the tightest bounds on a matrix like X."""
+    lower, upper = np.full(X.shape, -math.inf), np.full(X.shape, math.inf)
+    for box in boxes:
+        low, high = (bound.reshape(X.shape) for bound in bounds(box, X))
+        lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+    return (np.maximum(lower, lower.T), np.minimum(upper, upper.T)) if symmetric else (lower, upper)
+
+
+def check_bounds(lower: Array, upper: Array, known: Array, fixed: Array, unit: float = 1.0) -> None:
+    """Raise if the bounds leave some entry no value, and name it."""
+    outside = fixed & ((known < lower) | (known > upper))
+    if (empty := (lower > upper) | outside).any():
+        i, j = np.argwhere(empty)[0]
+        kept = f", and keep its value {known[i, j] * unit:g}" if outside[i, j] else ""
+        raise ValueError(
+            f"the constraints are infeasible: X[{i}, {j}] must be at least {lower[i, j] * unit:g} "
+            f"and at most {upper[i, j] * unit:g}{kept}"
+        )
