@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,21 @@ from spgm.sets.base import check_convex
 SubjectTo = ConvexSet | Iterable[ConvexSet] | None
 
 
-def checked_options(
-    min_eigenvalue: float, ridge: float, tol: float, subject_to: SubjectTo
-) -> tuple[float, float, float, list[ConvexSet]]:
-    """Validate the options that `solve_psdp` and `fit_psd` have in common."""
-    floor = validation.number("min_eigenvalue", min_eigenvalue, at_least=0)
+class FitOptions(NamedTuple):
+    """The options that `solve_psdp` and `fit_psd` have in common, under their public names."""
+
+    min_eigenvalue: float
+    ridge: float
+    tol: float
+    subject_to: list[ConvexSet]
+
+
+def checked_options(floor: float, ridge: float, tol: float, subject_to: SubjectTo) -> FitOptions:
+    """Validate those options."""
+    floor = validation.number("min_eigenvalue", floor, at_least=0)
     ridge = validation.number("ridge", ridge, at_least=0)
     tol = validation.number("tol", tol, at_least=0, below=1)
-    return floor, ridge, tol, checked_sets(subject_to)
+    return FitOptions(floor, ridge, tol, checked_sets(subject_to))
 
 
 def checked_sets(subject_to: Any) -> list[ConvexSet]:

@@ -24,8 +24,7 @@ from spgm.sets.box import Box
 from spgm.sets.psd import PSDCone
 
 RANK_TOL_PER_ROW = 1e-13
-"""An eigenvalue below n times this fraction of the largest is rounding, and adds nothing to the
-rank."""
+"""An eigenvalue below n times this fraction of the largest is rounding, and adds no rank."""
 
 
 class FeasibleSet:

@@ -14,7 +14,8 @@ from spgm.core.labels import check_aligned
 from spgm.core.linalg import binary_scale, hermitian, irregular, norm
 from spgm.core.linear_map import LinearMap, is_dense
 from spgm.core.progress import Progress
-from spgm.problems.common import SubjectTo, checked_options, named_sets, restated_history
+from spgm.problems import common
+from spgm.problems.common import FitOptions, SubjectTo
 from spgm.problems.constrained.feasible_set import FeasibleSet
 from spgm.problems.constrained.quadratics import Measurements
 from spgm.problems.fit.stacked import Design, solve_batch
@@ -63,10 +64,10 @@ def fit_psd(
            [1., 1.]])
     """
     controls = Controls(max_iter, time_limit, callback, progress)
-    floor, ridge, tol, sets = checked_options(min_eigenvalue, ridge, tol, subject_to)
+    options = common.checked_options(min_eigenvalue, ridge, tol, subject_to)
     if depth(b) > 1 or depth(weights) > 1 or depth(x0) > 2 or depth(M) > 3:
-        options = {"subject_to": sets, "min_eigenvalue": floor, "ridge": ridge, "tol": tol}
         return _solve_stacked(M, {"b": b, "weights": weights, "x0": x0}, options, controls)
+    floor, ridge, tol, sets = options
     axes = _axes(M, b, weights, x0, sets)
     A, n = _operator(M)
     values, w = _values(b, weights, A.shape[0])
@@ -87,7 +88,7 @@ def fit_psd(
     if x0 is not None:
         start = hermitian(validation.start(x0, n, zeros.dtype, "M and b")) / unit
     run = feasible.minimise(q, start, tol, controls.restated(lambda X: X * unit, user_fun))
-    run = replace(run, history=restated_history(run.history, user_fun))
+    run = replace(run, history=common.restated_history(run.history, user_fun))
     solution = run.final.point
     X = feasible.matrix(solution) * unit
     result = PSDPResult(
@@ -124,18 +125,16 @@ def _values(b: ArrayLike, weights: ArrayLike | None, k: int) -> tuple[Array, Arr
 
 
 def _solve_stacked(
-    M: Any, arrays: dict[str, Any], options: dict[str, Any], controls: Controls
+    M: Any, arrays: dict[str, Any], options: FitOptions, controls: Controls
 ) -> StackResult:
     """Check the shapes and the labels of a stack, and solve it."""
     M_is_stacked = depth(M) > 3
     cores = {"b": 1, "weights": 1, "x0": 2, "M": 3}
     operands = Operands(arrays | {"M": M if M_is_stacked else None}, cores)
     one = {name: operands.core_labels(name) for name in arrays}
-    axes = _axes(
-        operands.core_labels("M") if M_is_stacked else M, **one, sets=options["subject_to"]
-    )
+    axes = _axes(operands.core_labels("M") if M_is_stacked else M, **one, sets=options.subject_to)
     if M_is_stacked:
-        job = Job(partial(fit_psd, **options), None, math.prod(operands.core("M")))
+        job = Job(partial(fit_psd, **options._asdict()), None, math.prod(operands.core("M")))
         return solve_stack(job, operands, controls, axes)
     A, n = _operator(M)
     for name in ("b", "weights"):
@@ -144,15 +143,14 @@ def _solve_stacked(
             raise ValueError(f"{name} must end in {A.shape[:1]} to fit M, but its shape is {shape}")
     is_complex = np.iscomplexobj(A.times(np.ones(n * n))) or not operands.is_real("b")
     rows, unknowns = (2 * A.shape[0], n * n) if is_complex else (A.shape[0], n * (n + 1) // 2)
-    batched, entries, ridge = None, max(rows // 4, n * n), options["ridge"]
-    batchable = not (options["subject_to"] or controls.callback or "x0" in operands.values)
-    determined = rows >= unknowns or ridge
+    batched, entries = None, max(rows // 4, n * n)
+    batchable = not (options.subject_to or controls.callback or "x0" in operands.values)
+    determined = rows >= unknowns or options.ridge
     if batchable and determined and unknowns <= LIMITS.unknowns and operands.is_real("weights"):
-        design = Design(A, n, is_complex)
-        batched = partial(solve_batch, design, options["min_eigenvalue"], ridge, options["tol"])
+        batched = partial(solve_batch, Design(A, n, is_complex), options)
         if depth(arrays["weights"]) > 1:  # Each problem then has its own design matrix.
             entries *= unknowns
-    job = Job(partial(fit_psd, A.M, **options), batched, entries)
+    job = Job(partial(fit_psd, A.M, **options._asdict()), batched, entries)
     return solve_stack(job, operands, controls, axes)
 
 
@@ -160,5 +158,5 @@ def _axes(M: Any, b: Any, weights: Any, x0: Any, sets: list[ConvexSet]) -> label
     """Return the labels of X, and refuse any that do not line up."""
     check_aligned(("M", M, 0), ("b", b, 0), ("weights", weights, 0))
     measured = labels.Labelled(None, labels.of(M)[1:] if len(labels.of(M)) == 3 else ())
-    axes = labels.agreed({"x0": x0, "each M": measured, **named_sets(sets)})
+    axes = labels.agreed({"x0": x0, "each M": measured, **common.named_sets(sets)})
     return axes if len(axes) == 2 else ()

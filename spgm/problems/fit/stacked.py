@@ -18,6 +18,7 @@ from spgm.core.linalg import gram, norms
 from spgm.core.linear_map import LinearMap
 from spgm.core.tolerances import SUM_ROUNDING
 from spgm.numerics.douglas_rachford import Fields, Step, douglas_rachford_stack
+from spgm.problems.common import FitOptions
 from spgm.problems.constrained.entries import FreeEntries
 from spgm.problems.constrained.feasible_set import RANK_TOL_PER_ROW
 from spgm.problems.stacks.batch import BatchResult, IsLast, LeastSquaresBatch, assess_gap
@@ -82,20 +83,14 @@ class _RotatedProblem:
 
 
 def solve_batch(
-    design: Design,
-    floor: float,
-    ridge: float,
-    tol: float,
-    is_last: IsLast,
-    b: Array,
-    weights: Array | None = None,
+    design: Design, options: FitOptions, is_last: IsLast, b: Array, weights: Array | None = None
 ) -> BatchResult:
     """Solve for each row of b, where the measurements determine X."""
     k, unknowns = design.matrix.shape
     if weights is not None:  # A weight serves both the real and the imaginary part of its value.
         weights = np.tile(weights, k // b.shape[1])[..., None]
     b = design.as_real(b)[..., None]
-    data = LeastSquaresBatch(design.matrix[None], b, weights, floor, ridge, axis=1)
+    data = LeastSquaresBatch(design.matrix[None], b, weights, options, axis=1)
     (U, sigma, Vh), basis = data.svd, design.basis.view(float)
     b = data.B_above_floor(data.A @ design.identity[:, None])
     projected = U.mT @ b
@@ -111,7 +106,7 @@ def solve_batch(
         dual_residual = problem.coordinates(step.residual) * (problem.W + 1)
         fun = 0.5 * (irreducible[active] + rho[active] * (problem.W * error**2).sum(axis=1))
         gap = 0.5 * rho[active] * (dual_residual**2 / problem.W).sum(axis=1)
-        return assess_gap(step, fun, gap, FIT_ITERATION_FRACTION * tol, noise[active] ** 2)
+        return assess_gap(step, fun, gap, FIT_ITERATION_FRACTION * options.tol, noise[active] ** 2)
 
     problem = _RotatedProblem(Vh @ basis, sigma**2 / rho[:, None], t)
     found = douglas_rachford_stack(problem, problem.matrices(t, design), assess, is_last)
@@ -125,4 +120,4 @@ def solve_batch(
     gap = np.minimum((np.sqrt(found["gap"]) + shift) ** 2 + noise * (residual + noise), fun)
     values += data.floors[:, None]
     rank = (values > RANK_TOL_PER_ROW * values.shape[1] * values[:, -1:]).sum(axis=1)
-    return data.result(found, X, R[:, :k], fun, gap, rank, tol)
+    return data.result(found, X, R[:, :k], fun, gap, rank)

@@ -1,7 +1,6 @@
 """A covariance matrix, repaired through its correlations."""
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +34,8 @@ def repair_covariance(request: Request) -> NearestResult:
         sets=units.sets_for_correlations(request.sets) if request.sets else [],
         controls=request.controls.restated(units.covariances),
     )
-    with units.in_errors():
+    # Errors must name the entries of C, and not those of the correlations.
+    with labels.in_errors((units.varying, units.varying), "G", "X", called="the correlation of C"):
         result = repair(inner)
     X, loadings = units.covariances(result.x), result.loadings
     if loadings is not None:
@@ -105,12 +105,6 @@ class _Standardisation:
             lower, upper = lower[self.kept] / scale, upper[self.kept] / scale
             restated.append(Box(np.where(free, lower, -math.inf), np.where(free, upper, math.inf)))
         return restated
-
-    def in_errors(self) -> AbstractContextManager[None]:
-        """Make errors name the entries of C, and not those of the correlations."""
-        return labels.in_errors(
-            (self.varying, self.varying), "G", "X", called="the correlation of C"
-        )
 
     def _forward(self, R: Array) -> Array:
         X = np.zeros(R.shape[:-2] + self._C.shape, R.dtype)

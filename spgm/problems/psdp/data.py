@@ -30,7 +30,6 @@ class Data:
         A: Array,
         B: Array,
         weights: Array | None = None,
-        *,
         symmetric: bool = True,
         floor: float = 0.0,
         ridge: float = 0.0,

@@ -11,7 +11,7 @@ from spgm.core import labels, validation
 from spgm.core.driver import Callback, Controls, warn_unless_success
 from spgm.core.labels import check_aligned
 from spgm.core.progress import Progress
-from spgm.problems.common import SubjectTo, checked_options, named_sets
+from spgm.problems.common import FitOptions, SubjectTo, checked_options, named_sets
 from spgm.problems.psdp.baselines.an_fgm import solve_an_fgm
 from spgm.problems.psdp.baselines.first_order import METHODS, solve_first_order
 from spgm.problems.psdp.certified import solve_certified
@@ -93,7 +93,8 @@ def solve_psdp(
     if structure not in (None, "diagonal"):
         raise ValueError(f"structure must be None or 'diagonal', not {structure!r}")
     symmetric = validation.flag("symmetric", symmetric)
-    floor, ridge, tol, sets = checked_options(min_eigenvalue, ridge, tol, subject_to)
+    options = checked_options(min_eigenvalue, ridge, tol, subject_to)
+    floor, ridge, tol, sets = options
     if method == "auto":
         _refuse("method='auto', which stops by its duality gap,", xtol=xtol is not None)
     else:
@@ -102,21 +103,14 @@ def solve_psdp(
     if structure and not sets:
         _refuse("structure='diagonal', which has a closed form,", x0=x0 is not None)
     if B is not None and max(map(depth, (A, B, weights, x0))) > 2:
-        is_default = method == "auto" and symmetric and not (structure or sets)
-        batchable = is_default and x0 is None and callback is None
-        options = {"method": method, "symmetric": symmetric, "structure": structure, "xtol": xtol}
-        options |= {"min_eigenvalue": floor, "ridge": ridge, "subject_to": sets, "tol": tol}
+        others = {"method": method, "symmetric": symmetric, "structure": structure, "xtol": xtol}
         arrays = {"A": A, "B": B, "weights": weights, "x0": x0}
-        return _solve_stacked(arrays, options, batchable, controls)
+        return _solve_stacked(arrays, options, others, controls)
 
+    reducible = method == "auto" and not structure and not sets
     blocks = BlockLabels(weights if len(labels.of(weights)) == 1 else None)
     with labels.in_errors(labels.of(A), "A"), labels.in_errors(labels.of(B), "B"):
-        samples = _read_samples(A, B, weights, progress, blocks)
-        reduce_rows = method == "auto" and not structure and not sets
-        data = Data(
-            *samples, symmetric=symmetric, floor=floor, ridge=ridge, reduce_rows=reduce_rows
-        )
-        del samples  # `Data` may have made scaled copies.
+        data = Data(*_samples(A, B, weights, progress, blocks), symmetric, floor, ridge, reducible)
     inputs, outputs = blocks.rows if B is None else (labels.along(A, 0), labels.along(B, 0))
     axes = labels.completed(outputs, inputs)
     if x0 is not None or sets:
@@ -145,7 +139,7 @@ def solve_psdp(
 
 
 def _solve_stacked(
-    arrays: dict[str, Any], options: dict[str, Any], batchable: bool, controls: Controls
+    arrays: dict[str, Any], options: FitOptions, others: dict[str, Any], controls: Controls
 ) -> StackResult:
     """Check the shapes and the labels of a stack, and solve it."""
     operands = Operands(arrays, dict.fromkeys(arrays, 2))
@@ -153,7 +147,7 @@ def _solve_stacked(
     if len(A) != 2 or A != B:
         shapes = " and ".join(str(operands.values[name].shape) for name in "AB")
         raise ValueError(f"A and B must end in the same shape (n, m), but they are {shapes}")
-    (n, m), ridge = A, options["ridge"]
+    n, m = A
     if "weights" in operands.values and w not in ((m,), (1, m), (n, 1), (n, m)):
         raise ValueError(
             f"weights must have the shape {(m,)}, or end in {(1, m)} for the samples, {(n, 1)} for "
@@ -161,13 +155,15 @@ def _solve_stacked(
         )
     labels.agreed({name: operands.labelled.get(name) for name in ("A", "B", "weights")})
     axes = labels.completed(*(labels.along(operands.core_labels(name), 0) for name in "BA"))
-    given = {"x0": operands.core_labels("x0"), **named_sets(options["subject_to"])}
+    given = {"x0": operands.core_labels("x0"), **named_sets(options.subject_to)}
     labels.agreed({"X": labels.Labelled(None, axes), **given})
     batched = None
+    is_default = others["method"] == "auto" and others["symmetric"] and not others["structure"]
+    is_bare = not options.subject_to and controls.callback is None and arrays["x0"] is None
     by_sample = w in ((), (m,), (1, m)) and operands.is_real("weights")
-    if batchable and by_sample and n <= LIMITS.order and (m >= n or ridge):
-        batched = partial(solve_batch, options["min_eigenvalue"], ridge, options["tol"])
-    job = Job(partial(_solve_single, **options), batched, n * max(m, n))
+    if is_default and is_bare and by_sample and n <= LIMITS.order and (m >= n or options.ridge):
+        batched = partial(solve_batch, options)
+    job = Job(partial(_solve_single, **options._asdict(), **others), batched, n * max(m, n))
     return solve_stack(job, operands, controls, axes)
 
 
@@ -185,14 +181,14 @@ def _refuse(who: str, **given: bool) -> None:
             raise ValueError(f"{who} cannot honour {option}")
 
 
-def _read_samples(
+def _samples(
     A: Any, B: Any, weights: Any, progress: Progress, blocks: BlockLabels
 ) -> tuple[Array, Array, Array | None]:
     """Return A, B and the weights as arrays in memory."""
     per_entry = depth(weights) == 2
     if per_entry and np.shape(weights)[1] == 1:  # One for each channel: the samples still compress.
         rows = [("A", A, 0), ("B", B, 0), ("weights", weights, 0)]
-        A, B, _ = _read_samples(A, B, None, progress, blocks)
+        A, B, _ = _samples(A, B, None, progress, blocks)
         check_aligned(*rows, *(("the blocks", labels.Labelled(None, (x,)), 0) for x in blocks.rows))
         return A, B, np.broadcast_to(validation.weights(weights, (len(A), 1)), A.shape)
     if B is None or (not per_entry and any(map(is_streamed, (A, B, weights)))):

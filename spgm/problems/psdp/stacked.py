@@ -4,6 +4,7 @@ import numpy as np
 
 from spgm.core.linalg import gram, norms
 from spgm.numerics.douglas_rachford import Fields, ScaledProblem, Step, douglas_rachford_stack
+from spgm.problems.common import FitOptions
 from spgm.problems.psdp.assembly import unscale
 from spgm.problems.psdp.gap import SETTINGS, ErrorBounds, excess_and_gap, total_gap
 from spgm.problems.psdp.reduction import Reduction, in_bases
@@ -12,28 +13,20 @@ from spgm.protocols import Array
 
 
 def solve_batch(
-    floor: float,
-    ridge: float,
-    tol: float,
-    is_last: IsLast,
-    A: Array,
-    B: Array,
-    weights: Array | None = None,
+    options: FitOptions, is_last: IsLast, A: Array, B: Array, weights: Array | None = None
 ) -> BatchResult:
     """Solve the problems along the first axis. The weights are one for each sample."""
     n, m = A.shape[1:]
     weights = None if weights is None else weights.reshape(-1, 1, m)
-    data = LeastSquaresBatch(A, B, weights, floor, ridge, axis=2)
+    data = LeastSquaresBatch(A, B, weights, options, axis=2)
     reduction = Reduction(in_bases(data.B_above_floor(data.A), *data.svd), symmetric=True)
     errors = ErrorBounds(reduction, data.size, data.B[0].size)
-    least_gap = errors.least_gap()
+    tol, least_gap = SETTINGS.iteration_fraction * options.tol, errors.least_gap()
 
     def assess(step: Step, active: Array) -> tuple[Array, Fields]:
         excess, gap = excess_and_gap(step)
         fun = reduction.constant[active] + excess
-        done, fields = assess_gap(
-            step, fun, gap, SETTINGS.iteration_fraction * tol, least_gap[active]
-        )
+        done, fields = assess_gap(step, fun, gap, tol, least_gap[active])
         return done, fields | {"d": step.problem.d}
 
     # Problems that share their A have one W so far, but each gets penalties of its own.
@@ -53,5 +46,5 @@ def solve_batch(
     fun = 0.5 * residual**2
     gap = reduction.gap_after_dropping(found["gap"], np.vecdot(values, ~kept))
     gap = total_gap(*errors.on_data(gap, X, residual), fun)
-    rank = np.full(len(X), n) if floor else kept.sum(axis=1)
-    return data.result(found, X, R[..., :m], fun, gap, rank, tol)
+    rank = np.full(len(X), n) if options.min_eigenvalue else kept.sum(axis=1)
+    return data.result(found, X, R[..., :m], fun, gap, rank)

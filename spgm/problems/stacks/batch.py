@@ -13,7 +13,7 @@ import numpy as np
 
 from spgm.core.linalg import binary_scales, diagonal, norms
 from spgm.numerics.douglas_rachford import Fields, Step
-from spgm.problems.common import is_certified
+from spgm.problems.common import FitOptions, is_certified
 from spgm.protocols import Array
 
 
@@ -83,8 +83,9 @@ class LeastSquaresBatch:
     """
 
     def __init__(
-        self, A: Array, B: Array, weights: Array | None, floor: float, ridge: float, axis: int
+        self, A: Array, B: Array, weights: Array | None, options: FitOptions, axis: int
     ) -> None:
+        floor, ridge, self._tol, _ = options
         eligible = np.ones(1, bool)
         if weights is not None:
             eligible = (weights.min(axis=(1, 2)) >= 0) & weights.any(axis=(1, 2))
@@ -116,13 +117,13 @@ class LeastSquaresBatch:
         return X
 
     def result(
-        self, found: Fields, X: Array, R: Array, fun: Array, gap: Array, rank: Array, tol: float
+        self, found: Fields, X: Array, R: Array, fun: Array, gap: Array, rank: Array
     ) -> BatchResult:
         """Return the result in the caller's units. R is the residual without the ridge's part."""
         unit = self._B_unit
         fields = {"x": X * self._X_unit[:, None, None], "fun": fun * unit**2}
         fields |= {"residual": norms(R) * unit, "gap": gap * unit**2, "rank": rank}
         fields |= {"nit": found["nit"], "optimality": found["optimality"]}
-        converged = found["done"] & is_certified(fun, gap, tol, self.size)
+        converged = found["done"] & is_certified(fun, gap, self._tol, self.size)
         message = "Optimal: the duality gap is within tol, or at rounding level."
         return BatchResult(fields, self._eligible, converged, message)

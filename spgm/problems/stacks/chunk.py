@@ -39,7 +39,7 @@ class Job:
 class ChunkSolver:
     """Solves the chunks of one stack. ``cores`` is as for `Operands`.
 
-    ``max_iter`` holds for each problem, and ``time_limit`` for the is_count stack. Dask may send this
+    ``max_iter`` holds for each problem, and ``time_limit`` for the whole stack. Dask may send this
     object to other processes, so the deadline is by the wall clock.
     """
 

@@ -5,16 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from spgm.core.driver import Controls
-from spgm.objectives.procrustes import ProcrustesObjective
 from spgm.problems.common import psdp_result, restated_history
 from spgm.problems.psdp.assembly import NOT_ATTAINED, Answer, Assembler, Candidate
-from spgm.problems.psdp.baselines.first_order import fast_gradient_method
+from spgm.problems.psdp.baselines.first_order import run_method
 from spgm.problems.psdp.data import Data
 from spgm.protocols import Array
-from spgm.result import PSDPResult, Result, Status
-from spgm.sets.psd import PSDCone
-from spgm.solvers.base import run_solver
-from spgm.solvers.oracle import Oracle
+from spgm.result import PSDPResult, Status
 
 START_BLOCK_CONDITION = 100.0
 """The start is block diagonal. Its blocks have at most this condition, so each converges fast."""
@@ -40,7 +36,7 @@ def solve_an_fgm(
         sigma, C, x0 = np.ones(1), np.zeros((1, 1)), None
     start = _block_start(sigma, C, controls) if x0 is None else reduction.reduced(x0) / balance
     controls = controls.restated(lambda Y: assemble(Y).X, lambda fun: fun + constant)
-    result = _fgm(sigma, C, start, tol, xtol, controls)
+    result = run_method("fgm", np.diag(sigma), C, start, tol, xtol, controls)
     answer = assemble(result.x)
     fields = vars(result) | {"fun": answer.fun}
     fields["history"] = restated_history(result.history, lambda fun: fun + constant)
@@ -49,19 +45,12 @@ def solve_an_fgm(
     return psdp_result(fields, answer.X, None, assembler.rank(answer))
 
 
-def _fgm(
-    sigma: Array, C: Array, start: Array, tol: float, xtol: float | None, controls: Controls
-) -> Result:
-    oracle = Oracle(ProcrustesObjective(np.diag(sigma), C, symmetric=True), PSDCone())
-    return run_solver(fast_gradient_method(np.diag(sigma), tol, xtol), oracle, start, controls)
-
-
 def _block_start(sigma: Array, C: Array, controls: Controls) -> Array:
     """Solve roughly for each well-conditioned diagonal block of Y."""
     if sigma[0] <= START_BLOCK_CONDITION * sigma[-1]:
         diagonal = np.diag(np.maximum(C.diagonal().real, 0) / sigma).astype(C.dtype)
         silent = replace(controls, max_iter=START_BLOCK_STEPS, callback=None, progress=False)
-        return _fgm(sigma, C, diagonal, 0.0, None, silent).x
+        return run_method("fgm", np.diag(sigma), C, diagonal, 0.0, None, silent).x
     # Cut where the worse of the two halves is best conditioned.
     cut = 1 + int(np.argmin(np.maximum(sigma[0] / sigma[:-1], sigma[1:] / sigma[-1])))
     start = np.zeros_like(C)

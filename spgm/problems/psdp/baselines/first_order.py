@@ -14,7 +14,7 @@ from spgm.problems.common import psdp_result
 from spgm.problems.psdp.baselines.partan import ParTanSolver
 from spgm.problems.psdp.data import Data
 from spgm.protocols import Array
-from spgm.result import PSDPResult
+from spgm.result import PSDPResult, Result
 from spgm.searches import NoLineSearch, ZhangHager
 from spgm.sets.psd import PSDCone
 from spgm.solvers.base import FirstOrderSolver, run_solver
@@ -68,14 +68,21 @@ METHODS: dict[str, Callable[[Array, float, float | None], FirstOrderSolver]] = {
 }
 
 
+def run_method(
+    method: str, A: Array, B: Array, x0: Array, tol: float, xtol: float | None, controls: Controls
+) -> Result:
+    """Minimise ½‖XA − B‖² over the cone by one of `METHODS`."""
+    oracle = Oracle(ProcrustesObjective(A, B, symmetric=True), PSDCone())
+    return run_solver(METHODS[method](A, tol, xtol), oracle, x0, controls)
+
+
 def solve_first_order(
     method: str, data: Data, x0: Array | None, tol: float, xtol: float | None, controls: Controls
 ) -> PSDPResult:
-    """Run one of `METHODS` on the unreduced problem, for the unknown X − floor·I."""
+    """Run a method on the unreduced problem, for the unknown X − floor·I."""
     A, B = data.A, data.B_above_floor()
     start = np.zeros((len(A), len(A)), np.result_type(A, B)) if x0 is None else x0
-    oracle = Oracle(ProcrustesObjective(A, B, symmetric=True), PSDCone())
     controls = controls.restated(lambda X: shifted(X, data.floor))
-    result = run_solver(METHODS[method](A, tol, xtol), oracle, start, controls)
+    result = run_method(method, A, B, start, tol, xtol, controls)
     rank = int(np.linalg.matrix_rank(result.x, hermitian=True))
     return psdp_result(vars(result), shifted(result.x, data.floor), None, rank)
