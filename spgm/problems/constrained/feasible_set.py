@@ -43,9 +43,9 @@ class FeasibleSet:
         symmetric: bool = True,
     ) -> None:
         self.symmetric, self.floor, self._unit = symmetric, floor, unit
-        parts = [part for member in sets for part in constraint_blocks(member, known)]
-        known = in_common_type(parts, known)
-        boxes = [part.member for part in parts if is_box(part)]
+        blocks = [block for member in sets for block in constraint_blocks(member, known)]
+        known = in_common_type(blocks, known)
+        boxes = [block.member for block in blocks if is_box(block)]
         fixed = np.zeros(known.shape, bool) if fixed is None else fixed
         lower, upper = (bound / unit for bound in common_bounds(boxes, known, symmetric))
         if boxes:
@@ -72,11 +72,11 @@ class FeasibleSet:
             along = AffineMap(lambda X: X @ null, lambda Y: Y @ adjoint(null), selects=False)
             # X − floor·I must be PSD across the null vectors, and vanish along them.
             cone = cone.then(across)
-            parts.append(ConstraintBlock(L2Ball(0, floor * unit * null), along))
+            blocks.append(ConstraintBlock(L2Ball(0, floor * unit * null), along))
         self._blocks = [ConstraintBlock(PSDCone(floor * unit), cone)]
         if self._bounded:
             self._blocks.append(ConstraintBlock(Box(self._lower * unit, self._upper * unit)))
-        for member, to in filterfalse(is_box, parts):
+        for member, to in filterfalse(is_box, blocks):
             self._blocks.append(ConstraintBlock(member, entries.map.then(to.in_units(unit))))
 
     def minimise(
@@ -130,9 +130,9 @@ class FeasibleSet:
         return int(np.linalg.matrix_rank(M, rtol=rtol, hermitian=self.symmetric))
 
 
-def is_box(part: ConstraintBlock) -> bool:
+def is_box(block: ConstraintBlock) -> bool:
     """Tell whether a block bounds the entries of X themselves."""
-    return part.map is IDENTITY and is_builtin(part.member) and isinstance(part.member, Box)
+    return block.map is IDENTITY and is_builtin(block.member) and isinstance(block.member, Box)
 
 
 def common_bounds(boxes: list[ConvexSet], X: Array, symmetric: bool) -> tuple[Array, Array]:

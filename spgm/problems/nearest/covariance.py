@@ -90,15 +90,11 @@ class _Standardisation:
     def sets_for_correlations(self, sets: list[ConvexSet]) -> list[ConvexSet]:
         """Return the sets for the correlations."""
         C = np.nan_to_num(self._C)
-        parts = [part for member in sets for part in constraint_blocks(member, C)]
+        blocks = [block for member in sets for block in constraint_blocks(member, C)]
         to_units = AffineMap(self._forward, lambda Y: Y[self.kept] * self._scale, selects=False)
-        others = [
-            ConstraintBlock(part.member, to_units.then(part.map))
-            for part in parts
-            if not is_box(part)
-        ]
-        restated: list[ConvexSet] = [_Pieces(others)] if others else []
-        if boxes := [part.member for part in parts if is_box(part)]:
+        others = [b._replace(map=to_units.then(b.map)) for b in blocks if not is_box(b)]
+        restated: list[ConvexSet] = [_BlockSet(others)] if others else []
+        if boxes := [block.member for block in blocks if is_box(block)]:
             self._bounds = lower, upper = common_bounds(boxes, C, symmetric=True)
             check_bounds(lower, upper, self._known, self._fixed)
             free, scale = ~self._fixed[self.kept], np.where(self._scale, self._scale, 1)
@@ -112,12 +108,12 @@ class _Standardisation:
         return X
 
 
-class _Pieces(CompositeSet):
-    """A set that is known by its pieces."""
+class _BlockSet(CompositeSet):
+    """A set that is given by its constraint blocks."""
 
-    def __init__(self, parts: list[ConstraintBlock]) -> None:
-        self._parts = parts
+    def __init__(self, blocks: list[ConstraintBlock]) -> None:
+        self._blocks = blocks
 
     @override
     def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
-        return self._parts
+        return self._blocks
