@@ -1,16 +1,20 @@
-"""The first-order methods for PSDP, as compositions of the framework's parts."""
+"""Published first-order methods for PSDP, each composed of the package's general parts.
 
-import math
+All take projected steps X ← π(X − t·∇f(X)) on f(X) = ½‖XA − B‖², and none has a duality gap.
+"""
+
 from collections.abc import Callable
 
 import numpy as np
 
 from spgm.core.driver import Controls
-from spgm.core.linalg import gram, norm
+from spgm.core.linalg import gram, norm, shifted
 from spgm.objectives.procrustes import ProcrustesObjective
+from spgm.problems.common import psdp_result
 from spgm.problems.psdp.baselines.partan import ParTanSolver
+from spgm.problems.psdp.data import Data
 from spgm.protocols import Array
-from spgm.result import PSDPResult
+from spgm.result import PSDPResult, Result
 from spgm.searches import NoLineSearch, ZhangHager
 from spgm.sets.psd import PSDCone
 from spgm.solvers.base import FirstOrderSolver, run_solver
@@ -64,23 +68,21 @@ METHODS: dict[str, Callable[[Array, float, float | None], FirstOrderSolver]] = {
 }
 
 
-def solve_first_order(
-    method: str,
-    A: Array,
-    B: Array,
-    x0: Array | None,
-    tol: float,
-    xtol: float | None,
-    controls: Controls,
-) -> PSDPResult:
-    """Run one of `METHODS` on the data as they are."""
-    n = len(A)
-    start = np.zeros((n, n), np.result_type(A, B)) if x0 is None else x0
+def run_method(
+    method: str, A: Array, B: Array, x0: Array, tol: float, xtol: float | None, controls: Controls
+) -> Result:
+    """Minimise ½‖XA − B‖² over the cone by one of `METHODS`."""
     oracle = Oracle(ProcrustesObjective(A, B, symmetric=True), PSDCone())
-    result = run_solver(METHODS[method](A, tol, xtol), oracle, start, controls)
-    return PSDPResult(
-        **vars(result),
-        residual=math.sqrt(2 * result.fun),
-        gap=None,
-        rank=int(np.linalg.matrix_rank(result.x, hermitian=True)),
-    )
+    return run_solver(METHODS[method](A, tol, xtol), oracle, x0, controls)
+
+
+def solve_first_order(
+    method: str, data: Data, x0: Array | None, tol: float, xtol: float | None, controls: Controls
+) -> PSDPResult:
+    """Run a method on the unreduced problem, for the unknown X − floor·I."""
+    A, B = data.A, data.B_above_floor()
+    start = np.zeros((len(A), len(A)), np.result_type(A, B)) if x0 is None else x0
+    controls = controls.restated(lambda X: shifted(X, data.floor))
+    result = run_method(method, A, B, start, tol, xtol, controls)
+    rank = int(np.linalg.matrix_rank(result.x, hermitian=True))
+    return psdp_result(vars(result), shifted(result.x, data.floor), None, rank)
