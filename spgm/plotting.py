@@ -8,12 +8,15 @@ import numpy as np
 from spgm.core import extras
 from spgm.core.labels import label
 from spgm.core.linalg import hermitian, norm
+from spgm.core.tolerances import EPS, PRODUCT_ROUNDING
 from spgm.protocols import Array
 from spgm.result import Result
 from spgm.stack_result import StackResult
 
-_MARKED = 60  # Up to so many points are drawn one by one.
-_LABELLED = 25  # Up to so many variables are named.
+MAX_MARKED_POINTS = 60
+"""A longer curve is drawn without markers, which would run together."""
+MAX_TICK_LABELS = 25
+"""The variables of a larger matrix are not named, since the names would overlap."""
 
 
 def plot(*results: Result, labels: Sequence[str] | None = None, figure: Any = None) -> Any:
@@ -48,7 +51,8 @@ def plot(*results: Result, labels: Sequence[str] | None = None, figure: Any = No
         figure = extras.require("matplotlib.pyplot", "plot").figure(figsize=size(panels))
     figure.set_layout_engine("constrained")
     places = (3, 4, 1, 2) if repaired else range(1, panels + 1)  # A repair comes before its run.
-    objective, optimality, *rest = axes = [figure.add_subplot(*_grid(panels), k) for k in places]
+    axes = [figure.add_subplot(*_grid(panels), k) for k in places]
+    objective, optimality, *rest = axes
     changes = rest.pop() if repaired else None
 
     values = np.concatenate([[*result.history.fun, result.fun] for result in results])
@@ -58,13 +62,13 @@ def plot(*results: Result, labels: Sequence[str] | None = None, figure: Any = No
     for i, result in enumerate(results):
         with np.errstate(invalid="ignore"):
             excess = result.history.fun - least
-        excess[excess < 16 * np.finfo(float).eps * abs(least)] = 0  # Rounding is not progress.
-        handles.append(_curve(objective, excess, f"C{i}"))
-        _curve(optimality, result.history.optimality, f"C{i}")
+        excess[excess < PRODUCT_ROUNDING * abs(least)] = 0  # Rounding is not progress.
+        handles.append(_draw_curve(objective, excess, f"C{i}"))
+        _draw_curve(optimality, result.history.optimality, f"C{i}")
         if changes is not None:
-            _repair(rest[0], changes, result)
+            _draw_repair(rest[0], changes, result)
         elif _is_matrix(result.x):
-            _curve(rest[0], _spectrum(result.x, symmetric), f"C{i}", signed=True)
+            _draw_curve(rest[0], _spectrum(result.x, symmetric), f"C{i}", signed=True)
 
     certified = all(getattr(result, "gap", None) is not None for result in results)
     objective.set(title="Objective", xlabel="iteration", ylabel=f"fun − {least:.8g}")
@@ -73,17 +77,18 @@ def plot(*results: Result, labels: Sequence[str] | None = None, figure: Any = No
     for spectrum in rest:
         kind = "eigenvalue" if symmetric else "singular value"
         spectrum.set(title=spectrum.get_title() or "Spectrum of x", xlabel="index", ylabel=kind)
-    longest = [result.nit for result in results]
+    iterations = [result.nit for result in results]
     for ax in axes[:3]:
-        _finish(ax, log_x=ax not in rest and max(longest) > 30 * max(min(longest), 3))
+        _choose_scales(ax, log_x=ax not in rest and max(iterations) > 30 * max(min(iterations), 3))
     names = labels or [f"run {i + 1}" if len(results) > 1 else "" for i in range(len(results))]
-    entries = [
-        f"{name}{name and ': '}{result.status.name} after {result.nit} "
-        f"iteration{'s' * (result.nit != 1)}"
-        for name, result in zip(map(str, names), results, strict=True)
-    ]
+    entries = list(map(_legend_entry, map(str, names), results))
     figure.legend(handles, entries, loc="outside lower center", ncols=panels, frameon=False)
     return figure
+
+
+def _legend_entry(name: str, result: Result) -> str:
+    outcome = f"{result.status.name} after {result.nit} iteration{'' if result.nit == 1 else 's'}"
+    return f"{name}: {outcome}" if name else outcome
 
 
 def size(panels: int) -> tuple[float, float]:
@@ -96,23 +101,22 @@ def _grid(panels: int) -> tuple[int, int]:
     return (2, 2) if panels == 4 else (1, panels)
 
 
-def _repair(spectrum: Any, changes: Any, result: Any) -> None:
+def _draw_repair(spectrum: Any, changes: Any, result: Any) -> None:
     """Draw the eigenvalues after and before, and where the entries have moved."""
     G, X = map(result.standardised, (result.given, result.x))
     units = "" if result.deviations is None else ", as correlations"
-    _curve(spectrum, _spectrum(X, True), "C0", signed=True).set(label="after", zorder=3)
+    _draw_curve(spectrum, _spectrum(X, True), "C0", signed=True).set(label="after", zorder=3)
     if np.isfinite(G).all():
-        _curve(spectrum, _spectrum(hermitian(G), True), "C1", signed=True).set(label="before")
+        _draw_curve(spectrum, _spectrum(hermitian(G), True), "C1", signed=True).set(label="before")
     spectrum.set_title(f"Spectrum{units}")
     spectrum.legend(frameon=False)
     moves = X - G if np.isrealobj(X) else np.abs(X - G)
     most = np.abs(np.nan_to_num(moves)).max() or 1.0
     image = changes.imshow(moves, cmap="RdBu_r", vmin=-most, vmax=most)
     changes.figure.colorbar(image, ax=changes, label="new − old" if np.isrealobj(X) else "size")
-    changes.set(
-        title=f"Changes{units}" + " (grey: filled)" * bool(np.isnan(G).any()), facecolor="0.6"
-    )
-    if len(X) <= _LABELLED:
+    remark = " (grey: filled)" if np.isnan(G).any() else ""
+    changes.set(title=f"Changes{units}{remark}", facecolor="0.6")
+    if len(X) <= MAX_TICK_LABELS:
         for axis, ticks in enumerate((changes.set_yticks, changes.set_xticks)):
             names = [str(label(result.labels, axis, i))[:14] for i in range(len(X))]
             ticks(range(len(X)), names, rotation=90 * axis, fontsize="small", parse_math=False)
@@ -129,18 +133,18 @@ def _is_hermitian(X: Array) -> bool:
 def _spectrum(X: Array, symmetric: bool) -> Array:
     """Return the spectrum in falling order, with rounding errors as zeros."""
     values = np.linalg.eigvalsh(X)[::-1] if symmetric else np.linalg.svd(X, compute_uv=False)
-    noise = max(X.shape) * np.finfo(float).eps * np.abs(values).max()
+    noise = max(X.shape) * EPS * np.abs(values).max()
     return np.where(np.abs(values) > noise, values, 0.0)
 
 
-def _curve(ax: Any, values: Array, color: str, *, signed: bool = False) -> Any:
+def _draw_curve(ax: Any, values: Array, color: str, *, signed: bool = False) -> Any:
     shown = np.isfinite(values) & (signed | (values > 0))
-    marker = "o" if shown.sum() <= _MARKED else None
+    marker = "o" if shown.sum() <= MAX_MARKED_POINTS else None
     steps = np.arange(1, len(values) + 1)
     return ax.plot(steps, np.where(shown, values, np.nan), color=color, marker=marker, ms=3)[0]
 
 
-def _finish(ax: Any, *, log_x: bool) -> None:
+def _choose_scales(ax: Any, *, log_x: bool) -> None:
     """Choose scales that show every order of magnitude, and the zeros of a spectrum too."""
     values = np.concatenate([line.get_ydata() for line in ax.lines])
     values = values[np.isfinite(values)]

@@ -112,7 +112,7 @@ class PSDPResult(Result):
     residual
         ‖XA − B‖.
     gap
-        An upper bound on ``fun`` minus the infimum, or None for a method that proves none.
+        An upper bound on ``fun`` minus the infimum, or None for a method that gives no bound.
     rank
         The rank of X.
     """
@@ -177,13 +177,9 @@ class NearestResult(Result):
         larger = (moves > moves.T) | np.triu(moves == moves.T)
         i, j = np.nonzero(larger & (moves > 0))
         largest = np.argsort(-moves[i, j], kind="stable")[:count]
+        axes, G, X = self.labels, self.given, self.x
         return [
-            Change(
-                label(self.labels, 0, r),
-                label(self.labels, 1, c),
-                self.given[r, c].item(),
-                self.x[r, c].item(),
-            )
+            Change(label(axes, 0, r), label(axes, 1, c), G[r, c].item(), X[r, c].item())
             for r, c in zip(i[largest].tolist(), j[largest].tolist(), strict=True)
         ]
 
@@ -201,19 +197,14 @@ class NearestResult(Result):
             return rows
         suffix = "" if self.deviations is None else ", as correlations"
         spectra = summary.least_eigenvalues(*map(self.standardised, (self.given, self.x)))
-        return [
-            *rows,
-            ("least eigenvalue", spectra + suffix),
-            *summary.changed(self.changes(3), self.given),
-        ]
+        rows.append(("least eigenvalue", spectra + suffix))
+        return rows + summary.changed(self.changes(3), self.given)
 
     @override
     def _notes(self) -> list[str]:
         plain = self.deviations is None
-        return [
-            *self.notes,
-            *summary.singular(self.x, floor_has_units=plain, low_rank=self.loadings is not None),
-        ]
+        low_rank = self.loadings is not None
+        return [*self.notes, *summary.singular(self.x, floor_has_units=plain, low_rank=low_rank)]
 
 
 def scalars(result: Result) -> dict[str, Any]:

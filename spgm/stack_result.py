@@ -69,7 +69,8 @@ class StackResult:
 
     def to_frame(self) -> Any:
         """Return the matrices one below another, with an index level for each leading axis."""
-        pandas, shape = require("pandas", "pandas"), self.x.shape
+        pandas = require("pandas", "pandas")
+        shape = self.x.shape
         *rows, columns = (first(x, range(n)) for x, n in zip(self.labels, shape, strict=True))
         index = pandas.MultiIndex.from_product(rows)
         return pandas.DataFrame(self.x.reshape(-1, shape[-1]).copy(), index, columns)

@@ -1,5 +1,7 @@
 """A check that a set's ``project`` returns nearest points."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,13 +10,24 @@ from spgm.core.linalg import inner, norm
 from spgm.protocols import Array, ConvexSet
 from spgm.sets.base import derivative, is_convex, offers_derivative, project_onto
 
-# Errors below this share of the points' size pass, which leaves room for iterative projections.
-TOL = 1e-8
-# Other points of the set come from moves of these relative lengths. Short ones stay on the same
-# face, where a wrong projection shows best; long ones reach the other faces.
-MOVES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
-# The relative steps of the differences that test a derivative, and how near one of them must come.
-STEPS, DERIVATIVE_TOL = (1e-4, 1e-5, 1e-6, 1e-8), 1e-5
+
+class ProjectionTestSettings(NamedTuple):
+    """The tuning of the test of a projection."""
+
+    tolerance: float = 1e-8
+    """The error that passes, relative to the points. It allows for iterative projections."""
+    moves: tuple[float, ...] = (1e-3, 1e-2, 0.1, 1.0, 10.0)
+    """The relative lengths of the moves that give other points of the set.
+
+    Short ones stay on the same face, where a wrong projection shows best. Long ones reach others.
+    """
+    steps: tuple[float, ...] = (1e-4, 1e-5, 1e-6, 1e-8)
+    """The relative steps of the central differences that test a derivative."""
+    derivative_tolerance: float = 1e-5
+    """One of those differences must come this near to the derivative along a unit vector."""
+
+
+SETTINGS = ProjectionTestSettings()
 
 
 def check_projection(set: ConvexSet, x: ArrayLike, *, convex: bool = True) -> None:
@@ -39,7 +52,8 @@ def check_projection(set: ConvexSet, x: ArrayLike, *, convex: bool = True) -> No
     AssertionError: the projection p of x is not the nearest point: ...
     """
     validation.has_methods("the set", set, "project")
-    x, convex = validation.array("x", x), validation.flag("convex", convex) and is_convex(set)
+    x = validation.array("x", x)
+    convex = validation.flag("convex", convex) and is_convex(set)
     rng = np.random.default_rng(0)
     size = _check_at(set, x, "x", convex, rng)
     # A point inside the set would test next to nothing.
@@ -53,45 +67,50 @@ def check_projection(set: ConvexSet, x: ArrayLike, *, convex: bool = True) -> No
 
 def _check_at(set: ConvexSet, y: Array, name: str, convex: bool, rng: np.random.Generator) -> float:
     """Test the projection of y, and return the size of the points involved."""
+    tol = SETTINGS.tolerance
     p = _projection(set, y)
     size = max(norm(y), norm(p)) or 1.0
-    if (moved := norm(_projection(set, p) - p) / size) > TOL:
+    if (moved := norm(_projection(set, p) - p) / size) > tol:
         raise AssertionError(
             f"the projection is not idempotent: projecting {name} a second time moves it by "
             f"{moved:.1e} of its size"
         )
-    normal, worst = (y - p) / size, 0.0
-    for length in MOVES:
+    normal = (y - p) / size
+    worst = 0.0
+    for length in SETTINGS.moves:
         move = length * size * _direction(rng, y)
         for other in (y + move, y - move, p + move, p - move, p + length * (y - p)):
-            chord = (_projection(set, other) - p) / size
-            excess = inner(normal, chord) - (0.0 if convex else inner(chord, chord) / 2)
-            if excess > TOL * (norm(normal) + norm(chord)) + TOL**2:
-                worst = max(worst, excess / norm(normal) / norm(chord))
+            offset = (_projection(set, other) - p) / size
+            # ‖y − q‖ ≥ ‖y − p‖ is ⟨y − p, q − p⟩ ≤ ½‖q − p‖². Convexity makes the right side 0.
+            excess = inner(normal, offset) - (0.0 if convex else inner(offset, offset) / 2)
+            if excess > tol * (norm(normal) + norm(offset)) + tol**2:
+                worst = max(worst, excess / norm(normal) / norm(offset))
     if worst:
         raise AssertionError(
             f"the projection p of {name} is not the nearest point: the variational inequality "
             f"fails, for the way from p to another point of the set has the cosine {worst:.1e} "
-            "with the way back" + (". If the set is not convex, pass convex=False" * convex)
+            "with the way back"
+            + (". If the set is not convex, pass convex=False" if convex else "")
         )
     return size
 
 
 def _check_derivative(set: ConvexSet, y: Array, name: str, rng: np.random.Generator) -> None:
-    p, v = _projection(set, y), _direction(rng, y)
+    p = _projection(set, y)
+    v = _direction(rng, y)
     try:
         claimed = derivative(set, y, p)(v)
-    except ValueError as error:
-        raise AssertionError(str(error)) from None
-    # A long step may cross a kink, and a short one drown in noise. One of them must agree.
-    miss = min(
+    except ValueError as cause:
+        raise AssertionError(str(cause)) from None
+    # A long step may cross a kink, and rounding may dominate a short one. One of them must agree.
+    error = min(
         norm(claimed - (_projection(set, y + t * v) - _projection(set, y - t * v)) / (2 * t))
-        for t in (norm(y) + norm(p)) * np.array(STEPS)
+        for t in (norm(y) + norm(p)) * np.array(SETTINGS.steps)
     )
-    if miss > DERIVATIVE_TOL:
+    if error > SETTINGS.derivative_tolerance:
         raise AssertionError(
             f"the derivative at {name} disagrees with differences of project: for a direction of "
-            f"length 1 they are {miss:.1e} apart"
+            f"length 1 they are {error:.1e} apart"
         )
 
 

@@ -1,11 +1,11 @@
 """The commands and their flags."""
 
 import argparse
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import spgm
+from spgm.files.cells import DECIMAL_MARKS
 from spgm.files.text import DELIMITERS
 from spgm.problems.psdp.solve import METHOD_NAMES
 
@@ -15,6 +15,14 @@ book.xlsx:Sheet2 pick one matrix of several, book.xlsx:Sheet2!H1:M6 and
 table.csv:B2:F6 pick a range of cells, and - is standard input.
 Exit status: 0 on success, 1 without (X is still written), 2 for bad input."""
 
+_PURPOSES = {
+    "psdp": "minimise |XA - B| over positive semidefinite X",
+    "nearest-correlation": "find the correlation matrix nearest to G",
+    "nearest-covariance": "keep the variances of C and repair its correlations",
+    "nearest-psd": "find the positive semidefinite matrix nearest to G",
+}
+_OPERANDS = {"psdp": "A B", "nearest-covariance": "C"}
+"""The names of the input files in the help, where they are not G."""
 _EXAMPLES = {
     "psdp": [
         "A.csv B.csv -o X.csv",
@@ -31,6 +39,16 @@ _SHORTENED |= {"--output"[:end]: "--output" for end in range(3, 8)}
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
+def _mark_options(marks: dict[str, str]) -> dict[str, Any]:
+    """Return the options of a flag that takes a mark by its name, or the mark itself."""
+    names = {mark: name for name, mark in marks.items()}
+    return {"choices": list(marks), "type": lambda text: names.get(text, text)}
+
+
+_DELIMITER = _mark_options(DELIMITERS)
+_DECIMAL = _mark_options(DECIMAL_MARKS)
+
+
 def parser() -> argparse.ArgumentParser:
     """Return the parser. A flag that is not given is None, and the function's default rules."""
     top = argparse.ArgumentParser(
@@ -41,17 +59,8 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"spgm {spgm.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, operands, purpose, add_problem in [
-        ("psdp", "A B", "minimise |XA - B| over positive semidefinite X", _psdp),
-        ("nearest-correlation", "G", "find the correlation matrix nearest to G", _nearest),
-        (
-            "nearest-covariance",
-            "C",
-            "keep the variances of C and repair its correlations",
-            _nearest,
-        ),
-        ("nearest-psd", "G", "find the positive semidefinite matrix nearest to G", _nearest),
-    ]:
+    for name, purpose in _PURPOSES.items():
+        operands = _OPERANDS.get(name, "G")
         command = commands.add_parser(
             name,
             prog=f"spgm {name}",
@@ -61,11 +70,12 @@ def parser() -> argparse.ArgumentParser:
             epilog=_epilog([f"{name} {example}" for example in _EXAMPLES[name]]),
             formatter_class=top.formatter_class,
         )
-        _output(command.add_argument_group("output").add_argument, repairs=name != "psdp")
+        _add_output(command.add_argument_group("output").add_argument, repairs=name != "psdp")
+        add_problem = _add_psdp if name == "psdp" else _add_nearest
         add_problem(command.add_argument_group("problem").add_argument, operands)
-        _run(command.add_argument_group("run").add_argument)
+        _add_limits(command.add_argument_group("run").add_argument)
         reading = command.add_argument_group("reading (only needed where a message asks for it)")
-        _dialect(reading.add_argument, symmetric=name != "psdp")
+        _add_dialect(reading.add_argument, symmetric=name != "psdp")
     return top
 
 
@@ -82,27 +92,21 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _epilog(examples: list[str]) -> str:
-    lines = "\n".join(f"spgm {example}" for example in examples)
-    return f"examples:\n{textwrap.indent(lines, '  ')}\n\n{_FILES}"
+    return "\n".join(["examples:", *(f"  spgm {example}" for example in examples), "", _FILES])
 
 
-def _output(add: Any, *, repairs: bool) -> None:
+def _add_output(add: Any, *, repairs: bool) -> None:
     add("-o", "--output", metavar="FILE", help="write X to this file, not to standard output")
     add("--json", action="store_true", help="print the result as one JSON object")
-    add(
-        "--output-decimal",
-        choices=["point", "comma"],
-        type=_decimal,
-        help="comma writes text as 0,5;1,0, with semicolons",
-    )
-    add("--output-delimiter", choices=list(DELIMITERS), type=_delimiter, help="for text output")
+    add("--output-decimal", **_DECIMAL, help="comma writes text as 0,5;1,0, with semicolons")
+    add("--output-delimiter", **_DELIMITER, help="for text output")
     add("--plot", metavar="FILE", help="draw the run and the spectrum of X (.png, .pdf, .svg)")
     if repairs:
         add("--changes", metavar="FILE", help="write X less the input to this file")
         add("--loadings", metavar="FILE", help="write the loadings of --factors or --rank")
 
 
-def _psdp(add: Any, operands: str) -> None:
+def _add_psdp(add: Any, operands: str) -> None:
     add("A", help="the n x m inputs, one sample in each column")
     add("B", help="the n x m outputs")
     add("--rows-are-samples", action="store_true", help="A, B and the weights are m x n")
@@ -111,24 +115,24 @@ def _psdp(add: Any, operands: str) -> None:
     add("--min-eigenvalue", type=float, metavar="D", help="keep the eigenvalues of X at least D")
     add("--ridge", type=float, metavar="L", help="add L/2 |X|^2 to the objective")
     add("--weights", metavar="FILE", help="one per sample or entry; B may be empty where it is 0")
-    _bounds(add)
+    _add_bounds(add)
     add("--method", choices=METHOD_NAMES, help="auto, the default, is fast and certified")
     add("--x0", metavar="FILE", help="the matrix to start from")
     add("--xtol", type=float, help="stop at a step this short (not for --method auto)")
 
 
-def _nearest(add: Any, operands: str) -> None:
+def _add_nearest(add: Any, operands: str) -> None:
     add("G", metavar=operands, help="a square matrix, or one triangle of it")
     add("--min-eigenvalue", type=float, metavar="D", help="keep the eigenvalues of X at least D")
     add("--weights", metavar="FILE", help="one for each entry, or one for each variable")
     add("--fixed", metavar="FILE", help="a mask with 1 or x for the entries to keep")
-    _bounds(add)
+    _add_bounds(add)
     add("--missing", choices=["raise", "fill"], help="fill completes empty cells and NaN")
     add("--factors", type=int, metavar="K", help="give the correlations K common factors")
     add("--rank", type=int, metavar="R", help="keep the rank of X at most R")
 
 
-def _bounds(add: Any) -> None:
+def _add_bounds(add: Any) -> None:
     for flag, side in (("--lower", "least"), ("--upper", "most")):
         add(flag, type=_bound, metavar="X|FILE", help=f"keep each entry of X at {side} this")
 
@@ -140,16 +144,16 @@ def _bound(text: str) -> float | str:
         return text
 
 
-def _run(add: Any) -> None:
+def _add_limits(add: Any) -> None:
     add("--tol", type=float, help="the relative accuracy to reach")
-    add("--max-iter", type=int, metavar="N", help="give up after so many iterations")
-    add("--time-limit", type=float, metavar="SECONDS", help="give up after so long")
+    add("--max-iter", type=int, metavar="N", help="give up after N iterations")
+    add("--time-limit", type=float, metavar="SECONDS", help="give up after this time")
     add("--progress", **_SWITCH, default="auto", help="default: on a terminal, after a second")
 
 
-def _dialect(add: Any, *, symmetric: bool) -> None:
-    add("--delimiter", choices=list(DELIMITERS), type=_delimiter, help="what separates the columns")
-    add("--decimal", choices=["point", "comma"], type=_decimal, help="the decimal mark")
+def _add_dialect(add: Any, *, symmetric: bool) -> None:
+    add("--delimiter", **_DELIMITER, help="what separates the columns")
+    add("--decimal", **_DECIMAL, help="the decimal mark")
     add("--encoding", type=encoding, metavar="NAME", help="such as cp1251 or shift_jis")
     add("--skip-rows", type=count, metavar="N", help="ignore the first N lines")
     add("--header", **_SWITCH, help="whether the first row of numbers is a header")
@@ -158,14 +162,6 @@ def _dialect(add: Any, *, symmetric: bool) -> None:
     if symmetric:
         choices = ["with-diagonal", "without-diagonal", "no"]
         add("--triangle", choices=choices, help="whether G is given as one triangle")
-
-
-def _delimiter(text: str) -> str:
-    return {mark: name for name, mark in DELIMITERS.items()}.get(text, text)
-
-
-def _decimal(text: str) -> str:
-    return {".": "point", ",": "comma"}.get(text, text)
 
 
 def encoding(text: str) -> str:

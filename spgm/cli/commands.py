@@ -12,17 +12,20 @@ from spgm.core.labels import Labelled, check_same_order
 from spgm.files import memory, writing
 from spgm.files.entries import DECIMAL_COMMAS
 from spgm.files.matrix import Dialect, FileError, Labels, Matrix, Role
-from spgm.files.reading import checked, read_matrix
+from spgm.files.reading import read_matrix, require_finite
 from spgm.result import Result
 
 FILES = ("A", "B", "G", "weights", "fixed", "x0", "lower", "upper")
-_KEYWORDS = (
+_SOLVER_KEYWORDS = (
     *("symmetric", "structure", "min_eigenvalue", "ridge", "method"),
     *("missing", "factors", "rank"),
     *("tol", "xtol", "max_iter", "time_limit", "progress"),
 )
-WORK_MATRICES = 40  # Of size n×n: mostly the history of Anderson's method, and LAPACK's workspace.
-DATA_COPIES = 6  # Of size n×m: A and B as read, scaled and factored.
+_BY_POSITION = "name the range of cells without the labels, as in table.csv:B2:F6"
+WORK_MATRICES = 40
+"""The n×n matrices of a solve: mostly Anderson acceleration's history, and LAPACK's workspace."""
+DATA_COPIES = 6
+"""The n×m matrices of a solve: A and B as read, scaled and factored."""
 
 
 def given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -40,24 +43,24 @@ def psdp(args: Namespace) -> tuple[Result, Matrix]:
             return "if each column is a sample, leave out --rows-are-samples"
         return "if each row is a sample, pass --rows-are-samples"
 
-    def admit(shape: tuple[int, ...]) -> None:
+    def check_shape(shape: tuple[int, ...]) -> None:
         if len(shape) == 2:
             n, m = shape[::-1] if args.rows_are_samples else shape
             mapped = all(name.lower().endswith(".npy") for name in (args.A, args.B))
-            _admit(n, 0 if mapped else m, advice(n, m))
+            _check_memory(n, 0 if mapped else m, advice(n, m))
 
-    A = _read(args, "A", Role(admit=admit))
-    B = _read(args, "B", Role(admit=admit, holes=args.weights is not None))
+    A = _read(args, "A", Role(check_shape=check_shape))
+    B = _read(args, "B", Role(check_shape=check_shape, allow_missing=args.weights is not None))
     if A.values.shape != B.values.shape:
         raise FileError(
-            f"A and B must have the same shape, but {A.name} is {report.size(A.values)} "
-            f"and {B.name} is {report.size(B.values)}"
+            f"A and B must have the same shape, but {A.name} is {A.dimensions} "
+            f"and {B.name} is {B.dimensions}"
         )
     W = None
     if args.weights is not None:
         W = _read(args, "weights", Role(auxiliary=True))
         W = W if W.values.shape == A.values.shape else _as_vector(W)
-        B = _check_holes(B, W, args.rows_are_samples)
+        B = _check_weights(B, W, args.rows_are_samples)
     if args.rows_are_samples:
         A, B = A.transposed(), B.transposed()
         W = W.transposed() if W and W.values.ndim == 2 else W
@@ -65,7 +68,7 @@ def psdp(args: Namespace) -> tuple[Result, Matrix]:
     _check_outputs(args, n, A.rows, B.rows)
     if hint := advice(n, m):
         report.say(f"note: A has {n} variables and only {m} samples; {hint}")
-    options = given(args, _KEYWORDS)
+    options = given(args, _SOLVER_KEYWORDS)
     variables = [(A.name, A.rows), (B.name, B.rows)]
     samples = [(A.name, A.columns), (B.name, B.columns)]
     if W is not None:
@@ -77,8 +80,8 @@ def psdp(args: Namespace) -> tuple[Result, Matrix]:
         variables += _axes(x0)
         options["x0"] = x0.values
     options |= _box(args, n, variables)
-    _check_order(variables)
-    _check_order(samples)
+    check_same_order(variables, _BY_POSITION)
+    check_same_order(samples, _BY_POSITION)
     result = spgm.solve_psdp(A.values, B.values, **options)
     assert isinstance(result, Result)
     return result, Matrix("X", result.x, B.rows or A.rows, A.rows or B.rows)
@@ -88,28 +91,31 @@ def nearest(args: Namespace) -> tuple[Result, Matrix]:
     """Find the nearest correlation, covariance or positive semidefinite matrix."""
     correlation = args.command == "nearest-correlation"
 
-    def admit(shape: tuple[int, ...]) -> None:
-        _admit(min(shape, default=0), 0)
+    def check_shape(shape: tuple[int, ...]) -> None:
+        _check_memory(min(shape, default=0), 0)
 
-    G = _read(args, "G", Role(symmetric=True, unit_diagonal=correlation, holes=True, admit=admit))
+    role = Role(symmetric=True, unit_diagonal=correlation, allow_missing=True)
+    G = _read(args, "G", replace(role, check_shape=check_shape))
     n = len(G.values)
     _check_outputs(args, n, G.rows, G.columns)
-    options, axes = given(args, _KEYWORDS), _axes(G)
+    options = given(args, _SOLVER_KEYWORDS)
+    axes = _axes(G)
     for key in given(args, ("weights", "fixed")):
-        M = _read(args, key, Role(symmetric=True, auxiliary=True, mask=n * (key == "fixed")))
+        mask_size = n if key == "fixed" else 0
+        M = _read(args, key, Role(symmetric=True, auxiliary=True, mask_size=mask_size))
         if M.values.shape != G.values.shape and key == "weights":
             M = _as_vector(M)
         options[key] = M.values
         axes += _axes(M)
     options |= _box(args, n, axes)
-    _check_order(axes)
-    G = _check_gaps(G, options)
+    check_same_order(axes, _BY_POSITION)
+    G = _check_missing(G, options)
     solve = getattr(spgm, args.command.replace("-", "_"))
     result = solve(Labelled(G.values, (G.rows, G.columns)), **options)
     return result, Matrix("X", result.x, G.rows or G.columns, G.columns or G.rows)
 
 
-def beside(key: str, result: Any, X: Matrix) -> Matrix:
+def extra_output(key: str, result: Any, X: Matrix) -> Matrix:
     """Return the changes or the loadings of a repair."""
     if key == "changes":
         return replace(X, values=result.x - result.given)
@@ -117,14 +123,14 @@ def beside(key: str, result: Any, X: Matrix) -> Matrix:
     return replace(X, values=result.loadings, columns=names if X.rows else None)
 
 
-def _check_gaps(G: Matrix, options: dict[str, Any]) -> Matrix:
+def _check_missing(G: Matrix, options: dict[str, Any]) -> Matrix:
     """Refuse entries that G lacks, unless they are to be filled or have no weight."""
-    gaps, weights = np.isnan(G.values), options.get("weights", 1)
-    checked(G, ~gaps)
-    if np.shape(weights) == gaps.shape:
-        gaps &= weights != 0
+    missing = np.isnan(G.values)
+    require_finite(G, ~missing)
+    if "weights" in options and options["weights"].shape == missing.shape:
+        missing &= options["weights"] != 0
     try:
-        return checked(G, gaps & (options.get("missing") != "fill"))
+        return require_finite(G, False if options.get("missing") == "fill" else missing)
     except FileError as error:
         raise FileError(f"{error}; if the entry is unknown, pass --missing fill") from None
 
@@ -139,13 +145,13 @@ def _box(args: Namespace, n: int, axes: list[tuple[str, Labels]]) -> dict[str, s
             spared = np.eye(n, dtype=bool) & (args.command == "nearest-correlation")
             bounds[key][~spared] = bound
             continue
-        M = _read(args, key, Role(symmetric=args.command != "psdp", holes=True, auxiliary=True))
+        role = Role(symmetric=args.command != "psdp", allow_missing=True, auxiliary=True)
+        M = _read(args, key, role)
         if M.values.shape != (n, n):
             raise FileError(
-                f"--{key} must be a number or {n} x {n} like X, but {M.name} holds "
-                f"{report.size(M.values)}"
+                f"--{key} must be a number or {n} x {n} like X, but {M.name} holds {M.dimensions}"
             )
-        bounds[key] = checked(M, ~np.isinf(M.values)).values
+        bounds[key] = require_finite(M, ~np.isinf(M.values)).values
         axes += _axes(M)
     return {"subject_to": spgm.Box(**bounds)}
 
@@ -167,7 +173,7 @@ def _check_outputs(args: Namespace, n: int, *labels: Labels) -> None:
         writing.check_size(name, n, *labels)
 
 
-def _admit(n: int, m: int, advice: str = "") -> None:
+def _check_memory(n: int, m: int, advice: str = "") -> None:
     entries = int(n) * (WORK_MATRICES * int(n) + DATA_COPIES * int(m))
     memory.require(8 * entries, f"solving for a {n} x {n} matrix", advice)
 
@@ -180,23 +186,19 @@ def _as_vector(M: Matrix) -> Matrix:
     return replace(row, values=np.ravel(row.values), rows=None)
 
 
-def _check_holes(B: Matrix, W: Matrix, rows_are_samples: bool) -> Matrix:
+def _check_weights(B: Matrix, W: Matrix, rows_are_samples: bool) -> Matrix:
     """Refuse weights that do not fit B, and entries that B lacks though they have weight."""
     samples = B.values.shape[0 if rows_are_samples else 1]
     if W.values.shape not in (B.values.shape, (samples,)):
         raise FileError(
             f"the weights must be {samples} numbers, one for each sample, or "
-            f"{report.size(B.values)} like B, but {W.name} holds {report.size(W.values)}"
+            f"{B.dimensions} like B, but {W.name} holds {W.dimensions}"
         )
     if isinstance(B.values, np.memmap):
         return B
     weights = W.values.reshape(len(W.values), -1) if rows_are_samples else W.values
-    return checked(B, weights != 0)
+    return require_finite(B, weights != 0)
 
 
 def _axes(M: Matrix) -> list[tuple[str, Labels]]:
     return [(f"the rows of {M.name}", M.rows), (f"the columns of {M.name}", M.columns)]
-
-
-def _check_order(axes: list[tuple[str, Labels]]) -> None:
-    check_same_order(axes, "name the range of cells without the labels, as in table.csv:B2:F6")

@@ -50,7 +50,8 @@ def _run(args: Namespace) -> int:
     files = commands.given(args, ("output", "changes", "loadings"))
     if files.get("output") == "-":
         del files["output"]
-    output, spelling = files.get("output"), _spelling(args, files)
+    output = files.get("output")
+    style = _text_format(args, files)
     if sys.stdout is None and (args.json or output is None):
         raise ValueError("standard output is closed; pass -o FILE, without --json")
     _check_files(args, files)
@@ -58,13 +59,13 @@ def _run(args: Namespace) -> int:
     with warnings.catch_warnings(action="ignore", category=spgm.ConvergenceWarning):
         warnings.simplefilter("ignore", SuspectInput)  # The summary has it.
         warnings.showwarning = lambda message, *_, **__: report.say(f"warning: {message}")
-        result, X = (commands.psdp if args.command == "psdp" else commands.nearest)(args)
+        result, X = commands.psdp(args) if args.command == "psdp" else commands.nearest(args)
 
     for key, name in files.items():
-        matrix = X if key == "output" else commands.beside(key, result, X)
-        writing.write_matrix(name, matrix, args.progress, spelling)
+        matrix = X if key == "output" else commands.extra_output(key, result, X)
+        writing.write_matrix(name, matrix, args.progress, style)
     if args.json or output is None:
-        _print(args, result, X, spelling)
+        _print(args, result, X, style)
     report.say(report.with_flags(repr(result)))
     if output is not None:
         unlabelled = X.rows and writing.suffix(output) == ".npy"
@@ -72,14 +73,13 @@ def _run(args: Namespace) -> int:
     if args.plot is not None:
         figure = _figure()
         figure.set_size_inches(plotting.size(panels=3 if args.command == "psdp" else 4))
+        plotting.plot(result, figure=figure)
         with writing.replacing(args.plot) as stream:
-            plotting.plot(result, figure=figure).savefig(
-                stream, format=writing.suffix(args.plot)[1:], dpi=150
-            )
+            figure.savefig(stream, format=writing.suffix(args.plot)[1:], dpi=150)
     return 0 if result.success else 1
 
 
-def _spelling(args: Namespace, files: dict[str, str]) -> writing.Spelling | None:
+def _text_format(args: Namespace, files: dict[str, str]) -> writing.TextFormat | None:
     """Return how the user wants text written, if they have said."""
     if not (args.output_decimal or args.output_delimiter):
         return None
@@ -87,7 +87,7 @@ def _spelling(args: Namespace, files: dict[str, str]) -> writing.Spelling | None
     if not printed and not any(writing.suffix(name) in writing.TEXT for name in files.values()):
         raise ValueError("--output-decimal and --output-delimiter need an output that is text")
     decimal = "," if args.output_decimal == "comma" else "."
-    return writing.Spelling(DELIMITERS.get(args.output_delimiter), decimal)
+    return writing.TextFormat(DELIMITERS.get(args.output_delimiter), decimal)
 
 
 def _check_files(args: Namespace, files: dict[str, str]) -> None:
@@ -97,7 +97,7 @@ def _check_files(args: Namespace, files: dict[str, str]) -> None:
     if "loadings" in files and not (args.factors or args.rank):
         raise ValueError("--loadings needs --factors or --rank")
     for key, name in files.items():
-        targets.check(name, writing.WRITERS, used, square=key != "loadings")
+        targets.check(name, writing.SUFFIXES, used, square=key != "loadings")
         used.append(name)
     if args.plot is not None:
         formats = [f".{name}" for name in _figure().canvas.get_supported_filetypes()]
@@ -108,16 +108,16 @@ def _figure() -> Any:
     return extras.require("matplotlib.figure", "plot").Figure()
 
 
-def _print(args: Namespace, result: Result, X: Matrix, spelling: writing.Spelling | None) -> None:
+def _print(args: Namespace, result: Result, X: Matrix, style: writing.TextFormat | None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     try:
         if args.json:
             print(report.as_json(result, X, with_x=args.output in (None, "-")))
-        elif sys.stdout.isatty() and spelling is None:
+        elif sys.stdout.isatty() and style is None:
             print(report.as_table(X))
         else:
-            writing.write_text(sys.stdout, X, spelling or writing.Spelling())
+            writing.write_text(sys.stdout, X, style or writing.TextFormat())
         sys.stdout.flush()
     except OSError:  # Or Python would fail again, and noisily, when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

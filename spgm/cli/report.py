@@ -11,10 +11,12 @@ import numpy as np
 
 from spgm.files.matrix import Labels, Matrix, quote
 from spgm.files.writing import named_labels
-from spgm.protocols import Array
 from spgm.result import Result, scalars
 
-MOST_ROWS, LONGEST_LABEL = 20, 16
+MAX_PRINTED_ROWS = 20
+"""A table on a terminal leaves out its middle beyond this, so that it fits on one screen."""
+MAX_PRINTED_LABEL = 16
+"""Longer labels are cut, so that they do not widen every column."""
 _KEYWORDS = "min_eigenvalue|missing|max_iter|time_limit"
 
 
@@ -23,17 +25,12 @@ def say(text: object) -> None:
     print(text, file=sys.stderr)
 
 
-def size(values: Array) -> str:
-    """Return a shape as people write it."""
-    return " x ".join(map(str, values.shape))
-
-
 def as_read(key: str, M: Matrix) -> str:
     """Say what was taken from a file, and what was set aside."""
     kind = " complex" if np.iscomplexobj(M.values) else ""
     labels = {"header": M.columns, "row labels": M.rows}
     details = [f"{name}: {quote(cells)}" for name, cells in labels.items() if cells]
-    return "\n  ".join([f"{key}: {size(M.values)}{kind} from {M.name}", *details, *M.notes])
+    return "\n  ".join([f"{key}: {M.dimensions}{kind} from {M.name}", *details, *M.notes])
 
 
 def with_flags(text: str) -> str:
@@ -44,8 +41,9 @@ def with_flags(text: str) -> str:
 
 def as_table(X: Matrix) -> str:
     """Return X for a person to read: aligned, rounded, and without its middle if it is large."""
-    n, width = len(X.values), shutil.get_terminal_size().columns
-    rows = _ends(n, MOST_ROWS)
+    n = len(X.values)
+    width = shutil.get_terminal_size().columns
+    rows = _ends(n, MAX_PRINTED_ROWS)
     sizes = np.abs(X.values)
     plain = 0.1 <= sizes.max() < 1e4 and sizes.diagonal().min() >= 0.01
 
@@ -57,7 +55,7 @@ def as_table(X: Matrix) -> str:
     def name(labels: Labels, i: int | None) -> str:
         text = "..." if i is None else labels[i] if labels else str(i)
         text = "".join(letter if letter.isprintable() else "?" for letter in text)
-        return text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "~"
+        return text if len(text) <= MAX_PRINTED_LABEL else text[: MAX_PRINTED_LABEL - 1] + "~"
 
     for count in range(min(n, width // 4), 0, -1):
         table = [["", *(name(X.rows, i) for i in rows)]]
@@ -65,13 +63,9 @@ def as_table(X: Matrix) -> str:
         widths = [max(map(_width, column)) for column in table]
         if sum(widths) + 2 * len(widths) - 2 <= width:
             break
-    lines = [
-        "  ".join(
-            _padded(text, w, k == 0) for k, (text, w) in enumerate(zip(line, widths, strict=True))
-        )
-        for line in zip(*table, strict=True)
-    ]
-    cut = " and shortened" if max(n - count, n - MOST_ROWS) > 0 else ""
+    padded = [[_pad(text, widths[k], left=k == 0) for text in table[k]] for k in range(len(table))]
+    lines = map("  ".join, zip(*padded, strict=True))
+    cut = " and shortened" if max(n - count, n - MAX_PRINTED_ROWS) > 0 else ""
     return "\n".join([*lines, f"(Rounded{cut}. A file or a pipe gets every digit.)"])
 
 
@@ -81,10 +75,10 @@ def _ends(n: int, most: int) -> list[int | None]:
 
 
 def _width(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
 
 
-def _padded(text: str, width: int, left: bool) -> str:
+def _pad(text: str, width: int, *, left: bool) -> str:
     space = " " * (width - _width(text))
     return text + space if left else space + text
 

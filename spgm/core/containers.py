@@ -67,7 +67,8 @@ def plain(name: str, value: Any) -> Any:
         return [plain(name, entry) for entry in value]
     if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
         return _from_pandas(value)
-    if is_dask(value := lazy(value)):
+    value = lazy(value)
+    if is_dask(value):
         return in_chunks(name, value).compute()
     if _is_instance(value, "torch", "Tensor"):
         return value.numpy(force=True)

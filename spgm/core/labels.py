@@ -12,7 +12,6 @@ import numpy as np
 Axes = tuple[Any, ...]
 """For each axis a sequence of labels, or None."""
 
-
 BY_POSITION = "pass arrays without labels"
 """How to pair things by position on purpose, as for a lag."""
 
@@ -49,7 +48,8 @@ def of(value: Any) -> Axes:
 
 def along(value: Any, axis: int) -> Any:
     """Return the labels of one axis, or None."""
-    return axes[axis] if axis < len(axes := of(value)) else None
+    axes = of(value)
+    return axes[axis] if axis < len(axes) else None
 
 
 def first(*candidates: Any) -> Any:
@@ -105,7 +105,7 @@ def check_same_order(axes: Iterable[tuple[str, Any]], by_position: str = BY_POSI
     """Refuse any two of the named axes that share a label, but have it at different positions."""
     known = [(name, labels) for name, labels in axes if labels is not None]
     for (name_a, a), (name_b, b) in combinations(known, 2):
-        if places := _misplaced(a, b):
+        if places := _find_misplaced(a, b):
             i, j = places
             raise ValueError(
                 f"{name_a} and {name_b} carry the same labels in different orders: "
@@ -122,12 +122,13 @@ def same(a: Any, b: Any) -> bool:
     return bool(a.equals(b) if hasattr(a, "equals") else isinstance(a, list) and a == b)
 
 
-def _misplaced(a: Any, b: Any) -> tuple[int, int] | None:
+def _find_misplaced(a: Any, b: Any) -> tuple[int, int] | None:
     """Return the two positions of a label that is out of line, if there is one."""
     # Lengths that differ are an error of their own.
     if len(a) != len(b) or same(a, b):
         return None
-    if 0 in (starts := (count_from(a), count_from(b))) and None not in starts:
+    starts = count_from(a), count_from(b)
+    if 0 in starts and None not in starts:
         return None  # One side only numbers its positions, and the other counts along with it.
     for key in (_exact, _spelling):
         ours, theirs = list(map(key, a)), list(map(key, b))
@@ -139,6 +140,7 @@ def _misplaced(a: Any, b: Any) -> tuple[int, int] | None:
 
 
 def _exact(name: Hashable) -> Hashable:
+    """Return the label, or None if it is missing."""
     return None if str(name) in ("", "nan", "NaT", "<NA>") else name
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from spgm.core import validation
 from spgm.protocols import Array
 
-# NumPy converts a whole factor whose type or layout BLAS cannot take, so such a matrix is
-# multiplied in blocks of about this many entries.
-BLOCK = 2**16
+CONVERSION_BLOCK_ENTRIES = 2**16
+"""The size of the blocks in which a matrix is multiplied if BLAS cannot take its type or layout.
+
+NumPy would otherwise convert the whole matrix at once.
+"""
 
 
 def is_dense(M: object) -> bool:
@@ -74,21 +76,17 @@ def adjoint_product(M: Any, y: Array) -> Array:
 def refuse_non_finite(name: str, M: Any, first_row: int = 0) -> None:
     """Refuse a dense or sparse M that holds NaN or infinity, and say where."""
     if isinstance(M, np.ndarray):
-        bad = (rows for rows in _blocks(M) if not np.isfinite(M[rows]).all())
-        if (rows := next(bad, None)) is None:
-            return
-        index = np.argwhere(~np.isfinite(M[rows]))[0]
-        value, first_row = M[rows][tuple(index)], first_row + rows.start
-    elif np.isfinite(M.data).all():
-        return
-    else:
+        for rows in _blocks(M):
+            if not np.isfinite(M[rows]).all():
+                i, *j = np.argwhere(~np.isfinite(M[rows]))[0].tolist()
+                raise validation.not_finite(name, [first_row + rows.start + i, *j], M[rows][i, *j])
+    elif not np.isfinite(M.data).all():
         entries = M.tocoo()
         k = np.argmin(np.isfinite(entries.data))
-        index, value = np.array([entries.row[k], entries.col[k]]), entries.data[k]
-    place = [int(index[0]) + first_row, *index[1:].tolist()]
-    raise validation.not_finite(name, place, value)
+        place = [first_row + int(entries.row[k]), int(entries.col[k])]
+        raise validation.not_finite(name, place, entries.data[k])
 
 
 def _blocks(M: Array) -> Iterator[slice]:
-    height = max(BLOCK * len(M) // max(M.size, 1), 1)
+    height = max(CONVERSION_BLOCK_ENTRIES * len(M) // max(M.size, 1), 1)
     return (slice(start, start + height) for start in range(0, len(M), height))

@@ -11,7 +11,7 @@ Progress = bool | Literal["auto"]
 
 
 def check_progress(progress: Progress) -> None:
-    """Refuse a senseless choice of progress bar."""
+    """Refuse an invalid choice of progress bar."""
     if progress not in (True, False, "auto"):
         raise ValueError(f"progress must be True, False or 'auto', not {progress!r}")
 
@@ -20,17 +20,16 @@ def progress_bar(progress: Progress, desc: str = "spgm", **options: Any) -> Any:
     """Return a tqdm bar on standard error. An "auto" one waits a second, and needs a terminal."""
     from tqdm import tqdm
 
-    patient: dict[str, Any] = {"delay": 1.0, "disable": None}
-    return tqdm(
-        desc=desc, **(patient if progress == "auto" else {"disable": not progress}), **options
-    )
+    if progress == "auto":
+        return tqdm(desc=desc, delay=1.0, disable=None, **options)
+    return tqdm(desc=desc, disable=not progress, **options)
 
 
 @contextmanager
 def counter(progress: Progress, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
     """Yield a function that adds to the count on a bar, if one is wanted."""
     if not progress:
-        yield int
+        yield lambda count: None
         return
     with progress_bar(progress, total=total, unit=unit, unit_scale=True) as bar:
         yield bar.update
@@ -43,9 +42,8 @@ def persisted(
     # Local schedulers report through callbacks, and a cluster through futures.
     with require("dask.callbacks", "dask").Callback(posttask=lambda key, *_: done(key)):
         results: tuple[Any, ...] = require("dask", "dask").persist(*others, *watched)
-    if (distributed := sys.modules.get("distributed")) and (
-        futures := distributed.futures_of(results[len(others) :])
-    ):
+    distributed = sys.modules.get("distributed")
+    if distributed and (futures := distributed.futures_of(results[len(others) :])):
         for future in distributed.as_completed(futures, loop=futures[0].client.loop):
             if future.status == "error":
                 future.result()

@@ -17,7 +17,8 @@ def _terminate(number: int, frame: object) -> NoReturn:
     raise Terminated(number)
 
 
-def _leave(number: int, frame: object) -> NoReturn:
+def _exit_now(number: int, frame: object) -> NoReturn:
+    """Handle Ctrl-C during the imports, when there is nothing to clean up yet."""
     with suppress(OSError):
         os.write(2, b"spgm: interrupted\n")
     os._exit(128 + number)
@@ -28,9 +29,9 @@ def as_exceptions() -> Iterator[None]:
     """Raise KeyboardInterrupt or Terminated within, unless the caller has dealt with the signal."""
     handlers = {"SIGINT": signal.default_int_handler, "SIGTERM": _terminate, "SIGHUP": _terminate}
     before = {}
-    for name, handler in handlers.items() if _in_main_thread() else ():
-        number = getattr(signal, name, None)
-        if number and signal.getsignal(number) in (signal.SIG_DFL, _leave):
+    for name, handler in handlers.items():
+        number = getattr(signal, name, None)  # Windows has no SIGHUP.
+        if number and _in_main_thread() and signal.getsignal(number) in (signal.SIG_DFL, _exit_now):
             before[number] = signal.signal(number, handler)
     try:
         yield
@@ -53,4 +54,4 @@ def _is_the_command() -> bool:
 # The package imports this module first. A program that imports spgm keeps its own handler.
 _untouched = signal.getsignal(signal.SIGINT) is signal.default_int_handler
 if _is_the_command() and _in_main_thread() and _untouched:
-    signal.signal(signal.SIGINT, _leave)
+    signal.signal(signal.SIGINT, _exit_now)

@@ -12,28 +12,25 @@ from spgm.protocols import Array
 
 Rows = list[tuple[str, str]]
 
-WIDTH = 88
-# A floor of this share of the variances survives rounding, and changes nothing that matters.
-FLOOR = 1e-8
+SUMMARY_WIDTH = 88
+"""The column at which the headline and the notes wrap."""
+SUGGESTED_MIN_EIGENVALUE = 1e-8
+"""Relative to the least variance, this is well above rounding and barely changes the matrix."""
 
 
 def laid_out(headline: str, rows: Rows, notes: Sequence[str]) -> str:
     """Return a headline, a table of two columns, and notes."""
-
-    def wrapped(text: str) -> list[str]:
-        return textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-
+    wrap = textwrap.TextWrapper(SUMMARY_WIDTH, subsequent_indent="  ", break_on_hyphens=False).wrap
     width = max(len(name) for name, _ in rows)
     table = [f"  {name:<{width}}  {text}" for name, text in rows]
-    return "\n".join(
-        [*wrapped(headline), *table, *(line for note in notes for line in wrapped(note))]
-    )
+    return "\n".join([*wrap(headline), *table, *(line for note in notes for line in wrap(note))])
 
 
 def brief(x: Array) -> str:
     """Show a few numbers, or else the shape."""
     if x.ndim > 1 or x.size > 5:
-        return " x ".join(map(str, x.shape)) + " complex" * (x.dtype.kind == "c") + " numbers"
+        kind = "complex numbers" if x.dtype.kind == "c" else "numbers"
+        return f"{' x '.join(map(str, x.shape))} {kind}"
     return ", ".join(f"{entry:.8g}" for entry in x.flat)
 
 
@@ -51,14 +48,12 @@ def least_eigenvalues(G: Array, X: Array) -> str:
 def changed(changes: Sequence[Any], G: Array) -> Rows:
     """List some changes, and count the pairs that were unknown."""
     names = [f"{change.row}, {change.column}:" for change in changes]
-    lines = [
-        f"{name:<{max(map(len, names))}} {change.old:.{digits}g} -> {change.new:.{digits}g}"
-        for name, change in zip(names, changes, strict=True)
-        for digits in [_digits(change.old, change.new)]
-    ]
+    width = max(map(len, names), default=0)
+    lines = [f"{name:<{width}} {_old_and_new(x)}" for name, x in zip(names, changes, strict=True)]
     rows = [("" if i else "largest changes", line) for i, line in enumerate(lines or ["none"])]
-    unknown = int(np.triu(np.isnan(G) & np.isnan(G.T), 1).sum())
-    return rows + [("filled", f"{unknown} missing pair{'s' * (unknown > 1)}")] * bool(unknown)
+    if unknown := int(np.triu(np.isnan(G) & np.isnan(G.T), 1).sum()):
+        rows.append(("filled", f"{unknown} missing pair{'s' if unknown > 1 else ''}"))
+    return rows
 
 
 def singular(X: Array, floor_has_units: bool, low_rank: bool) -> list[str]:
@@ -72,12 +67,13 @@ def singular(X: Array, floor_has_units: bool, low_rank: bool) -> list[str]:
         return ["X is singular, since a variable has no variance."]
     if low_rank:
         return ["X is singular."]
-    size = (
-        variances.min(where=variances > 0, initial=variances.max() or 1.0) if floor_has_units else 1
-    )
-    return [f"X is singular. With min_eigenvalue={FLOOR * size:.0e}, Cholesky succeeds."]
+    least = variances.min(where=variances > 0, initial=variances.max() or 1.0)
+    floor = SUGGESTED_MIN_EIGENVALUE * (least if floor_has_units else 1)
+    return [f"X is singular. With min_eigenvalue={floor:.0e}, Cholesky succeeds."]
 
 
-def _digits(old: complex, new: complex) -> int:
-    """Return four digits, or as many as show the difference."""
-    return int(np.clip(2 - np.log10(abs(new - old) / max(abs(old), abs(new))), 4, 16))
+def _old_and_new(change: Any) -> str:
+    """Show both values with four digits, or with as many as show the difference."""
+    old, new = change.old, change.new
+    digits = int(np.clip(2 - np.log10(abs(new - old) / max(abs(old), abs(new))), 4, 16))
+    return f"{old:.{digits}g} -> {new:.{digits}g}"

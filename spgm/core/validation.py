@@ -37,8 +37,10 @@ def array(name: str, value: object, *, finite: bool = True) -> Array:
 
 def all_finite(name: str, x: Array) -> None:
     """Refuse an array that holds NaN or infinity, and say where."""
-    if x.flags.forc and math.isfinite(inner(flat := x.ravel("K"), flat)):
-        return
+    if x.flags.forc:  # A finite ‖x‖² shows in one pass, without a copy, that all entries are.
+        flat = x.ravel("K")
+        if math.isfinite(inner(flat, flat)):
+            return
     bad = ~np.isfinite(x)
     if bad.any():
         index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), x.shape))
@@ -84,11 +86,17 @@ def matrix(name: str, value: object, *, square: bool = False, finite: bool = Tru
     return M
 
 
+def point(name: str, value: object, shape: tuple[int, ...], data: str) -> Array:
+    """Return an argument as an `array` of the shape that the named data call for, finite or not."""
+    x = array(name, value, finite=False)
+    if x.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape} to fit {data}, not {x.shape}")
+    return x
+
+
 def start(x0: object, n: int, dtype: np.dtype, data: str) -> Array:
     """Return the n×n matrix to start from, in the type that the named data call for."""
-    X = matrix("x0", x0)
-    if X.shape != (n, n):
-        raise ValueError(f"x0 must have the shape {(n, n)} to fit {data}, not {X.shape}")
+    X = point("x0", matrix("x0", x0), (n, n), data)
     if not np.can_cast(X.dtype, dtype):
         raise ValueError(f"x0 is complex, but {data} are real")
     return X.astype(dtype)

@@ -1,13 +1,17 @@
 """Where in a file a matrix is: ``file.mat:A``, ``book.xlsx:Sheet!H1:M6``, ``x.csv:B2:F6``."""
 
+import math
 import os
 import re
 from typing import NamedTuple
 
-from spgm.files.matrix import Area, FileError, column_letters
+from spgm.files import memory
+from spgm.files.matrix import Area, FileError, Role, column_letters
 
 _RANGE = re.compile(r"(.+)[:!]\$?([A-Z]{1,3})\$?([1-9]\d*):\$?([A-Z]{1,3})\$?([1-9]\d*)", re.I)
 _CONTAINER = re.compile(r"(.*\.(?:mat|npz|xls[xm])):([^/\\]+)", re.I)
+
+Shapes = dict[str, tuple[int, ...]]
 
 
 class Address(NamedTuple):
@@ -23,9 +27,9 @@ def split(name: str) -> Address:
     if os.path.exists(name):
         return Address(name)
     if match := _RANGE.fullmatch(name):
-        lines, columns = sorted(map(int, match.group(3, 5))), sorted(map(_index, match.group(2, 4)))
-        area = Area(range(lines[0], lines[1] + 1), range(columns[0], columns[1] + 1))
-        return split(match[1])._replace(area=area)
+        top, bottom = sorted(map(int, match.group(3, 5)))
+        left, right = sorted(map(_column_index, match.group(2, 4)))
+        return split(match[1])._replace(area=Area(range(top, bottom + 1), range(left, right + 1)))
     if match := _CONTAINER.fullmatch(name):
         quoted = re.fullmatch(r"'(.*)'", match[2])  # As Excel writes a name with spaces.
         return Address(match[1], quoted[1].replace("''", "'") if quoted else match[2])
@@ -35,12 +39,13 @@ def split(name: str) -> Address:
     return Address(name)
 
 
-def cells(area: Area) -> str:
+def range_name(area: Area) -> str:
     """Spell a range, as in B2:F6."""
     return ":".join(f"{column_letters(area.columns[end])}{area.lines[end]}" for end in (0, -1))
 
 
-def _index(letters: str) -> int:
+def _column_index(letters: str) -> int:
+    """Invert `column_letters`: the letters are digits in base 26, with A for 1."""
     return sum((ord(x) - ord("@")) * 26**i for i, x in enumerate(reversed(letters.upper()))) - 1
 
 
@@ -55,3 +60,11 @@ def choose(path: str, pick: str | None, choices: list[str], kind: str) -> str:
         f"{path} {trouble}; choose from {', '.join(map(repr, choices))}, "
         f"as in {f'{path}:{choices[0]}'!r}"
     )
+
+
+def choose_array(path: str, pick: str | None, shapes: Shapes, role: Role) -> str:
+    """Return the pick, or else the only array that is not a scalar, and check its shape."""
+    arrays = [key for key, shape in shapes.items() if pick or math.prod(shape) > 1]
+    key = choose(path, pick, arrays or list(shapes), "array of numbers")
+    memory.check_shape(f"{path}:{key}", shapes[key], role)
+    return key

@@ -1,4 +1,4 @@
-"""What to say of a layout that cannot be read: its name, and the range that looks right."""
+"""Hints for a table that cannot be read: what its layout is, and which range holds the matrix."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -6,41 +6,44 @@ from itertools import groupby, islice, pairwise
 
 import numpy as np
 
-from spgm.files.address import cells
+from spgm.files.address import range_name
 from spgm.files.cells import is_number, is_text
 from spgm.files.matrix import Area, FileError, Grid, Matrix, Row
-from spgm.files.titles_and_footnotes import GLANCE
+from spgm.files.titles_and_footnotes import SAMPLED_CELLS
 from spgm.protocols import Array
 
-MOST_CELLS = 10**6  # Beyond so many, a prompt refusal is worth more than advice.
-MOST_TABLES = 20
+MAX_DIAGNOSED_CELLS = 10**6
+"""A larger grid gets no hint, because the search for one would delay the error too long."""
+MAX_TABLES = 20
+"""The search for tables within a grid stops at this number, since each is read in full."""
 _P_VALUES = re.compile(r"\bsig(\.|nif|\b)|\bp[- .]?val|^p$|\bprob\b", re.IGNORECASE)
 RANGE_SYNTAX = "a range of cells is named as in 'table.csv:B2:F6' or 'book.xlsx:Sheet!H1:M6'"
-PART = f"If it is only a part of this table, {RANGE_SYNTAX}"
+PART_OF_TABLE = f"If it is only a part of this table, {RANGE_SYNTAX}"
 ENTRY_LIST = (
     "It looks like a list of entries, as in 'i j value': pivot it into a table, or give it a "
     f"Matrix Market header and the extension .mtx. If it is the matrix, {RANGE_SYNTAX}"
 )
 
 
-def on_grid(grid: Grid, read: Callable[[Grid], Matrix]) -> str | None:
-    """Name the layout, if it is a known one. ``read`` raises FileError for an unfit grid."""
-    if sum(len(row.cells) for row in grid.rows) > MOST_CELLS:
+def diagnose(grid: Grid, read: Callable[[Grid], Matrix]) -> str | None:
+    """Name the layout, if it is a known one. ``read`` raises FileError for a bad grid."""
+    if sum(len(row.cells) for row in grid.rows) > MAX_DIAGNOSED_CELLS:
         return None
-    if _has_p_values(grid.rows[:GLANCE]):
+    if _has_p_values(grid.rows[:SAMPLED_CELLS]):
         return (
             "Rows of p-values or counts seem to stand between the rows of the matrix: delete "
             f"them. If they form a table of their own, {RANGE_SYNTAX}"
         )
     width = max((len(row.cells) for row in grid.rows), default=0)
-    tables = list(islice(_tables(grid.rows, range(width)), MOST_TABLES))
-    merits = {area: _merit(grid.cropped(area), read) for area in tables}
-    fit = [area for area in tables if 0 < merits[area] == max(merits.values())]
-    if not fit or (len(tables) < 2 and not _has_numbers_outside(grid, fit[0])):
+    tables = list(islice(_tables(grid.rows, range(width)), MAX_TABLES))
+    scores = {area: _score(grid.cropped(area), read) for area in tables}
+    best = [area for area in tables if 0 < scores[area] == max(scores.values())]
+    if not best or (len(tables) < 2 and not _has_numbers_outside(grid, best[0])):
         return None
     stacked = all(area.lines.start >= tables[0].lines.stop for area in tables[1:])
     layout = "stacked one above another" if stacked and tables[1:] else "side by side"
-    names = [repr(f"{grid.name}{':' if grid.delimiter else '!'}{cells(area)}") for area in fit[:3]]
+    prefix = grid.name + (":" if grid.delimiter else "!")
+    names = [repr(prefix + range_name(area)) for area in best[:3]]
     return (
         f"There seem to be several tables, {layout}: name the range of cells that holds the "
         f"matrix, as in {' or '.join(names)}"
@@ -66,7 +69,7 @@ def _has_p_values(rows: list[Row]) -> bool:
     """Look for rows that are named so, or that have no label between rows that have."""
     unlabelled = 0
     for above, row in pairwise(rows):
-        filled = _glance(row, range(len(row.cells)))
+        filled = _first_cells(row, range(len(row.cells)))
         if any(map(is_number, filled)) and any(map(_P_VALUES.search, filled[:2])):
             return True
         if is_text(above.cells[0]) and is_number(above.cell(1)) and not row.cells[0]:
@@ -77,23 +80,21 @@ def _has_p_values(rows: list[Row]) -> bool:
 def _tables(rows: list[Row], columns: range) -> Iterator[Area]:
     """Cut along empty columns, empty lines and headers until only blocks of numbers are left."""
     rows = [row for row in rows if any(row.cells[columns.start : columns.stop])]
-    if sum(_count(row, columns) > 0 for row in rows) < 2:
+    if sum(_count_numbers(row, columns) > 0 for row in rows) < 2:
         return
     used = [j for j in columns if any(row.cell(j) for row in rows)]
-    strips = [range(run[0], run[-1] + 1) for run in _runs(used)]
+    # Consecutive columns have the same difference between their position and their index.
+    runs = [[j for _, j in run] for _, run in groupby(enumerate(used), lambda x: x[1] - x[0])]
+    strips = [range(run[0], run[-1] + 1) for run in runs]
     bands = _bands(rows, columns)
     if len(strips) > 1:
         for strip in strips:
             yield from _tables(rows, strip)
     elif len(bands) > 1:
-        for band in bands[: 2 * MOST_TABLES]:
+        for band in bands[: 2 * MAX_TABLES]:
             yield from _tables(band, strips[0])
     elif len(strips[0]) > 1:
         yield Area(range(rows[0].line, rows[-1].line + 1), strips[0])
-
-
-def _runs(numbers: list[int]) -> list[list[int]]:
-    return [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda x: x[1] - x[0])]
 
 
 def _bands(rows: list[Row], columns: range) -> list[list[Row]]:
@@ -101,19 +102,19 @@ def _bands(rows: list[Row], columns: range) -> list[list[Row]]:
     bands = [[rows[0]]]
     for row in rows[1:]:
         last = bands[-1][-1]
-        words = not _count(row, columns) and any(map(is_text, _glance(row, columns)))
-        if row.line > last.line + 1 or (words and _count(last, columns)):
+        words = not _count_numbers(row, columns) and any(map(is_text, _first_cells(row, columns)))
+        if row.line > last.line + 1 or (words and _count_numbers(last, columns)):
             bands.append([])
         bands[-1].append(row)
     return bands
 
 
-def _glance(row: Row, columns: range) -> list[str]:
-    return list(islice(filter(None, row.cells[columns.start : columns.stop]), GLANCE))
+def _first_cells(row: Row, columns: range) -> list[str]:
+    return list(islice(filter(None, row.cells[columns.start : columns.stop]), SAMPLED_CELLS))
 
 
-def _count(row: Row, columns: range) -> int:
-    return sum(map(is_number, _glance(row, columns)))
+def _count_numbers(row: Row, columns: range) -> int:
+    return sum(map(is_number, _first_cells(row, columns)))
 
 
 def _has_numbers_outside(grid: Grid, area: Area) -> bool:
@@ -125,10 +126,10 @@ def _has_numbers_outside(grid: Grid, area: Area) -> bool:
     )
 
 
-def _merit(grid: Grid, read: Callable[[Grid], Matrix]) -> int:
-    """Rank a table: unfit, with a question left, readable, or symmetric as well."""
+def _score(grid: Grid, read: Callable[[Grid], Matrix]) -> int:
+    """Return 0 if a table is unreadable, 1 if it needs a flag, 2 if it reads, 3 if symmetric."""
     try:
         M = read(grid).values
     except FileError as error:
-        return int("; pass --" in str(error))
-    return 2 + (M.shape == M.T.shape and np.allclose(M, M.conj().T, rtol=0.01, atol=0))
+        return 1 if "; pass --" in str(error) else 0
+    return 3 if M.shape == M.T.shape and np.allclose(M, M.conj().T, rtol=0.01, atol=0) else 2

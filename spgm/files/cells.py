@@ -5,9 +5,12 @@ from collections.abc import Iterable
 
 from spgm.files.matrix import FileError, Grid, Row
 
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+INTEGER = re.compile(r"-?\d{1,18}")
 
-class Stored(str):
-    """A number that a workbook stores as such, so that its point is never in doubt."""
+
+class StoredNumber(str):
+    """A number that a workbook stores as such, so that its point is never in ambiguous."""
 
     __slots__ = ()
 
@@ -29,6 +32,7 @@ _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")  # Fortran drops the 
 
 
 def _grammar(point: str, group: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """Return the patterns of a real and a complex number, given the decimal and grouping marks."""
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+)"
     digits = rf"(?:{whole}(?:[{point}]\d+)?|[{point}]\d+" + (r"|\d+\.)" if point == "." else ")")
     real = rf"{digits}(?:[eEdD][+-]?\d{{1,4}})?"
@@ -48,7 +52,7 @@ def parse(cell: str, decimal: str) -> float | complex | None:
     >>> parse("1.234,5", ","), parse("−7%", "."), parse("1D-3", "."), parse("1 - 2i", ".")
     (1234.5, -0.07, 0.001, (1-2j))
     """
-    if isinstance(cell, Stored):
+    if isinstance(cell, StoredNumber):
         return float(cell)
     real, imaginary = _GRAMMAR[decimal]
     if not (match := real.fullmatch(cell)):
@@ -84,7 +88,7 @@ def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
 
-def no_number(cell: str) -> float:
+def missing_value(cell: str) -> float:
     """Return what a missing cell stands for: an infinity, or NaN."""
     infinite = re.fullmatch(r"([+-]?)(inf|infinity|∞)", cell, re.IGNORECASE)
     return float(f"{infinite[1]}inf" if infinite else "nan")
@@ -96,13 +100,22 @@ def is_text(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether the cell is text that cannot be a number with a unit or a slip in it."""
+    """Whether the cell is text that cannot be a number with a unit or a typing error."""
     return is_text(cell) and not re.match(r"[-+−(<>~$€£]*[\d.,]", cell)
 
 
+def fractional(cells: list[str]) -> bool:
+    """Whether most of the cells are not integers."""
+    return 2 * sum(not INTEGER.fullmatch(cell) for cell in cells) > len(cells)
+
+
 def decimal_mark(grid: Grid, rows: Iterable[Row], columns: slice) -> str:
-    """Return the decimal mark that the numbers prove. 1.234 and 1,234 alone prove none."""
-    doubt, unmarked = None, False
+    """Infer the decimal mark from the first cell that is a number with only one of the two.
+
+    Cells such as 1.234 and 1,234 are numbers with either mark, and so are ambiguous.
+    """
+    ambiguous = None
+    unmarked = False  # Whether some number has no mark at all.
     for row in rows:
         cells = row.cells[columns]
         joined = "".join(cells)
@@ -116,12 +129,12 @@ def decimal_mark(grid: Grid, rows: Iterable[Row], columns: slice) -> str:
             if (point is None) != (comma is None):
                 return "." if comma is None else ","
             if point != comma:
-                doubt = doubt or (row, column)
+                ambiguous = ambiguous or (row, column)
             elif point is not None:
                 unmarked = True
-    if doubt is None:
+    if ambiguous is None:
         return "."
-    row, column = doubt
+    row, column = ambiguous
     cell = row.cells[column]
     # Three decimals in every cell, with the mark that goes with the delimiter, are a fixed format.
     usual = "," if grid.delimiter == ";" else "."

@@ -20,7 +20,8 @@ _EVERYDAY = {
     "gbk": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
     "cp950": rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
 }
-_SAMPLE = 1 << 16
+ENCODING_SAMPLE_BYTES = 2**16
+"""The statistics that choose a code page are slow, so they see only the start of the text."""
 
 
 def decode(name: str, data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -43,7 +44,7 @@ def _guess_encoding(data: bytes, notes: list[str]) -> str:
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     if data.isascii():
         return "utf-8"
-    # Only labels differ between code pages, and the digits would drown them.
+    # Only labels differ between code pages, and the digits would dominate any statistics.
     words = b" ".join(w for w in re.findall(rb"[\x40-\x7e\x80-\xff]+", data) if not w.isascii())
     as_utf8, pages = words.decode("utf-8", "replace"), _east_asian_pages(words)
     # A few bad bytes among good ones are damage. Pairs of bytes can look like UTF-8 by chance.
@@ -66,15 +67,16 @@ def _east_asian_pages(words: bytes) -> list[str]:
 
 
 def _code_page(words: bytes, pages: list[str]) -> str:
-    """Labels are too short for statistics alone, which only choose among the pages that fit."""
+    """Choose a code page. Labels are short, so statistics only break ties between candidates."""
     # A few accents are too little to go by; other scripts come in runs of high bytes.
     if not pages and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
         return "cp1252"
     if not re.search(rb"[\x80-\xbf\xe0-\xff]", words):
-        pages = [*pages, "cp1251"]  # Its capitals.
+        pages = [*pages, "cp1251"]  # These bytes are its capital letters.
     if len(pages) != 1:
         from charset_normalizer import from_bytes
 
-        if match := from_bytes(words[:_SAMPLE], cp_isolation=pages or _CODE_PAGES).best():
+        sample = words[:ENCODING_SAMPLE_BYTES]
+        if match := from_bytes(sample, cp_isolation=pages or _CODE_PAGES).best():
             return match.encoding
     return pages[0] if pages else "cp1252"

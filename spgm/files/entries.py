@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spgm.files.cells import decimal_mark, has_stars, is_missing, is_number, no_number, parse
+from spgm.files import cells
 from spgm.files.matrix import Dialect, FileError, Grid, Role, Row, quote
 from spgm.files.titles_and_footnotes import extent
 from spgm.protocols import Array
@@ -25,33 +25,36 @@ class Entries:
     def values(self, dialect: Dialect, role: Role, notes: list[str]) -> Array:
         """Return the matrix, with NaN for what is missing, and add to the notes."""
         shape = len(self.body), self.columns.stop - self.columns.start
-        role.admit(shape)
-        given = {"point": ".", "comma": ","}.get(dialect.decimal or "")
-        decimal = given or decimal_mark(self.grid, self.body, self.columns)
+        role.check_shape(shape)
+        given = cells.DECIMAL_MARKS.get(dialect.decimal or "")
+        decimal = given or cells.decimal_mark(self.grid, self.body, self.columns)
         values: Array = np.full(shape, np.nan)
         stars = False
         for i, row in enumerate(self.body):
-            cells = row.cells[self.columns]
-            numbers = _floats(cells, decimal)
+            texts = row.cells[self.columns]
+            numbers = _floats(texts, decimal)
             if numbers is None:
                 numbers = [
                     self._number(row, j, decimal) for j in range(len(row.cells))[self.columns]
                 ]
-                stars = stars or any(map(has_stars, cells))
+                stars = stars or any(map(cells.has_stars, texts))
                 if values.dtype == float and any(isinstance(x, complex) for x in numbers):
                     values = values.astype(complex)
             if len(numbers) < shape[1] and not role.symmetric:
                 raise FileError(self.fault(i, len(numbers)))
             values[i, : len(numbers)] = numbers
-        notes += [DECIMAL_COMMAS] * (decimal == ",") + ["significance stars ignored"] * stars
+        if decimal == ",":
+            notes.append(DECIMAL_COMMAS)
+        if stars:
+            notes.append("significance stars ignored")
         return values
 
     def _number(self, row: Row, j: int, decimal: str) -> complex:
         cell = row.cells[j]
-        if (value := parse(cell, decimal)) is not None or is_missing(cell):
-            return no_number(cell) if value is None else value
+        if (value := cells.parse(cell, decimal)) is not None or cells.is_missing(cell):
+            return cells.missing_value(cell) if value is None else value
         advice = ""
-        if is_number(cell):
+        if cells.is_number(cell):
             advice = f" with the decimal {'point' if decimal == '.' else 'comma'} of this file"
         elif row is self.body[0] and not self.has_header:
             advice = f"; if the line is not data, pass --header or --skip-rows {row.line}"
@@ -67,19 +70,19 @@ class Entries:
             cause = f"{cell!r} is not a finite number" if cell else "the cell is empty"
         else:
             longer = next((other for other in self.body if extent(other) > j), None)
-            rival = f"line {longer.line} has {extent(longer)}" if longer else "the header has more"
-            cause = f"the line ends after {len(row.cells)} cells, but {rival}"
+            more = f"line {longer.line} has {extent(longer)}" if longer else "the header has more"
+            cause = f"the line ends after {len(row.cells)} cells, but {more}"
             if i == 0 and not self.has_header:
                 cause += f"; if it is not data, pass --header or --skip-rows {row.line}"
         return f"{self.grid.place(row, j)}: {cause}"
 
 
-def _floats(cells: list[str], decimal: str) -> list[complex] | None:
+def _floats(texts: list[str], decimal: str) -> list[complex] | None:
     """Convert a row quickly, if it has only numbers that Python reads as we do."""
-    joined = "".join(cells)
+    joined = "".join(texts)
     if "_" in joined or (decimal == "," and "." in joined):
         return None
     try:
-        return list(map(float, cells if decimal == "." else (c.replace(",", ".") for c in cells)))
+        return list(map(float, texts if decimal == "." else (c.replace(",", ".") for c in texts)))
     except ValueError:
         return None

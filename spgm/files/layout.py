@@ -4,19 +4,17 @@ import re
 import unicodedata
 
 from spgm.files import numbered
-from spgm.files.cells import is_missing, is_number, is_text, is_word
+from spgm.files.cells import INTEGER, fractional, is_missing, is_number, is_text, is_word
 from spgm.files.entries import Entries
 from spgm.files.matrix import Dialect, FileError, Grid, Matrix, Role, Row, quote
 from spgm.files.numeric_labels import (
-    INTEGER,
-    counts,
-    fractional,
-    is_clock,
+    consecutive,
+    increasing,
     is_index,
+    names_time,
     resembles_labels,
-    rises,
 )
-from spgm.files.titles_and_footnotes import GLANCE, extent, has_slips, indent, separate
+from spgm.files.titles_and_footnotes import SAMPLED_CELLS, extent, has_typos, indent, separate
 
 _INDEX_NAME = re.compile(r"unnamed: 0|index|id|#|no\.?|row|name|label|sample|date|year", re.I)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.I)
@@ -33,7 +31,12 @@ def read_table(grid: Grid, dialect: Dialect, role: Role) -> Matrix:
 
 
 class _Table:
-    """Narrows a grid down to its numbers: the columns from ``left`` to ``right`` of ``body``."""
+    """Narrows a grid down to its numbers: the columns from ``left`` to ``right`` of ``body``.
+
+    ``margin`` is the first column in use, labels included. ``above`` holds the rows of text before
+    the body, and ``aside`` the comments and footnotes. Each ``take_`` method removes one kind of
+    row or column from the numbers. A ``verdict`` is True, False, or None where it is ambiguous.
+    """
 
     def __init__(self, grid: Grid, dialect: Dialect, role: Role) -> None:
         self.grid, self.dialect, self.role = grid, dialect, role
@@ -57,8 +60,10 @@ class _Table:
 
     def take_numbered(self, table: numbered.Numbered) -> None:
         """Keep a paper's correlations, and leave its means, deviations and footnotes."""
-        self.header, self.body = table.header.cells, table.body
-        self.label_columns, self.margin = table.label_columns, 0
+        self.header = table.header.cells
+        self.body = table.body
+        self.label_columns = table.label_columns
+        self.margin = 0
         self.left, self.right = table.columns.start, table.columns.stop
         kept = {row.line for row in (table.header, *self.body)}
         self.above, self.aside = [], [row for row in self.grid.rows if row.line not in kept]
@@ -69,14 +74,12 @@ class _Table:
 
     def drop_reliabilities(self) -> None:
         """Papers put (.85) on a diagonal of correlations, where it cannot mean −0.85."""
-        places = [(i, row, self.left + i) for i, row in enumerate(self.body)]
-        found = [(i, row, j) for i, row, j in places if _RELIABILITY.fullmatch(row.cell(j))]
-        others = {row.cell(j) for _, row, j in places} - {row.cell(j) for _, row, j in found}
-        if found and all(is_missing(cell) or _ONE.fullmatch(cell) for cell in others):
-            for i, row, j in places:
-                self.body[i] = Row(
-                    row.line, [*(row.cell(k) for k in range(j)), "", *row.cells[j + 1 :]]
-                )
+        diagonal = [row.cell(j) for j, row in enumerate(self.body, self.left)]
+        others = [cell for cell in diagonal if not _RELIABILITY.fullmatch(cell)]
+        if others != diagonal and all(is_missing(cell) or _ONE.fullmatch(cell) for cell in others):
+            for i, row in enumerate(self.body):
+                j = self.left + i
+                self.body[i] = Row(row.line, [*map(row.cell, range(j)), "", *row.cells[j + 1 :]])
             self.notes.append("reliabilities in brackets on the diagonal set aside")
 
     def matrix(self) -> Matrix:
@@ -92,10 +95,7 @@ class _Table:
         span = slice(self.left, self.right)
         entries = Entries(self.grid, self.body, span, bool(self.header), self.left > self.margin)
         values = entries.values(self.dialect, self.role, self.notes)
-        rows = [
-            " ".join(_label(cell) for j in self.label_columns if (cell := row.cell(j)))
-            for row in (self.body if self.label_columns else [])
-        ]
+        rows = list(map(self.row_label, self.body)) if self.label_columns else None
         columns = [_label(cell) for cell in (self.header or [])[self.left : self.right]]
         aside = sorted(self.above + self.aside)
         for row in aside[:3]:
@@ -103,15 +103,18 @@ class _Table:
             self.notes.append(f"line {row.line} set aside: {quote([text])}")
         if len(aside) > 3:
             self.notes.append(f"{len(aside) - 3} more lines of text set aside")
-        name = self.grid.name
-        return Matrix(name, values, rows or None, columns or None, self.notes, entries.fault)
+        return Matrix(self.grid.name, values, rows, columns or None, self.notes, entries.fault)
+
+    def row_label(self, row: Row) -> str:
+        return " ".join(_label(cell) for cell in map(row.cell, self.label_columns) if cell)
 
     def column(self, j: int, skip: int = 0) -> list[str]:
         return [row.cell(j) for row in self.body[skip:]]
 
     def inner(self) -> list[str]:
         """Return some cells that are data whether or not the first row and column are."""
-        rows = (row.cells[self.left + 1 : self.right][:GLANCE] for row in self.body[1:GLANCE])
+        body = self.body[1:SAMPLED_CELLS]
+        rows = (row.cells[self.left + 1 : self.right][:SAMPLED_CELLS] for row in body)
         return [cell for cells in rows for cell in cells if cell] or self.column(self.left, 1)[:1]
 
     def decide(self, flag: str, verdict: bool | None, cells: list[str], where: str) -> bool:
@@ -136,10 +139,9 @@ class _Table:
         if not all(map(_WHOLE.fullmatch, numbers)) or not all(names):
             return
         repeated = self.above and set(names) <= set(self.above[-1].cells)
-        data = any(map(is_number, self.body[-1].cells[self.left + 2 :][:GLANCE]))
-        data = data or any(map(is_number, self.body[0].cells[self.left + 2 :][:GLANCE]))
-        wordy = all(map(is_text, names)) and (repeated or self.is_wordy(self.left + 1))
-        if data and wordy:
+        ends = (row.cells[self.left + 2 :][:SAMPLED_CELLS] for row in (self.body[0], self.body[-1]))
+        has_data = any(is_number(cell) for cells in ends for cell in cells)
+        if has_data and all(map(is_text, names)) and (repeated or self.has_words(self.left + 1)):
             if len(set(names)) < len(names):
                 self.take_labels()
             else:
@@ -154,22 +156,21 @@ class _Table:
             # Without a header, the column may hold missing values, or the edge of a triangle.
             named = self.above and self.above[-1].cell(self.right - 1)
             spare = self.right - self.left > len(self.body)
-            if not (named or (spare if self.role.symmetric else not self.role.holes)):
+            if not (named or (spare if self.role.symmetric else not self.role.allow_missing)):
                 return
             self.notes.append(f"column {self.left + 1} is empty")
             self.left += 1
 
     def take_text_columns(self) -> None:
         """Take labels from the left, and remarks from the right."""
-        first = self.column(self.left)[:GLANCE]
+        first = self.column(self.left)[:SAMPLED_CELLS]
         first = first[1:] if len(first) > 1 and not first[0] else first
-        if 2 * sum(map(is_text, first)) <= len(first) or self.left + 1 == self.right:
-            pass
-        elif self.decide("labels", True, first, self.grid.name):
+        likely = 2 * sum(map(is_text, first)) > len(first) and self.left + 1 != self.right
+        if likely and self.decide("labels", True, first, self.grid.name):
             self.take_labels()
-            while self.left + 1 < self.right and self.is_wordy(self.left):
+            while self.left + 1 < self.right and self.has_words(self.left):
                 self.take_labels()
-        while self.left + 1 < self.right and len(self.body) > 1 and self.is_wordy(self.right - 1):
+        while self.left + 1 < self.right and len(self.body) > 1 and self.has_words(self.right - 1):
             self.right -= 1
             if self.label_columns or not all(self.column(self.right)):
                 words = quote([cell for cell in self.column(self.right) if cell])
@@ -181,7 +182,7 @@ class _Table:
         self.label_columns.append(self.left)
         self.left += 1
 
-    def is_wordy(self, j: int) -> bool:
+    def has_words(self, j: int) -> bool:
         cells = [cell for cell in self.column(j) if cell]
         return len(cells) >= min(2, len(self.body)) and all(
             is_word(cell) or (_DATE.fullmatch(cell) and is_text(cell)) for cell in cells
@@ -194,12 +195,12 @@ class _Table:
             return
         labels = set(self.column(self.margin))
 
-        def merit(line: int) -> tuple[bool, ...]:
+        def score(line: int) -> tuple[bool, ...]:
             cells = names[line][self.left : self.right]
             adjoins = self.body[0].line - line == sum(row.line >= line for row in self.above)
             return set(cells) == labels, len(set(cells)) == len(cells), adjoins
 
-        line = max(names, key=merit)
+        line = max(names, key=score)
         self.header = names[line]
         at = [row.line for row in self.above].index(line)
         header = self.above.pop(at)
@@ -207,14 +208,14 @@ class _Table:
         while self.label_columns and self.above[at:]:
             last = self.above[-1]
             named = self.label_columns[-1] < extent(last) <= self.left
-            if not (named or (last.cell(self.label_columns[0]) and has_slips(last))):
+            if not (named or (last.cell(self.label_columns[0]) and has_typos(last))):
                 break
             self.body.insert(0, self.above.pop())
         if not any(self.column(self.right)):
             self.right = max(self.right, extent(header))
         if len(self.header) > len(header.cells) and not self.label_columns:
             side = self.column(self.left)
-            plausible = counts(side) or not self.may_be_title(header)
+            plausible = consecutive(side) or not self.may_be_title(header)
             verdict = (plausible and resembles_labels(side, self.inner())) or None
             if self.decide("labels", verdict, side, self.grid.place(self.body[0], self.left)):
                 self.take_labels()
@@ -228,7 +229,7 @@ class _Table:
     def as_header(self, row: Row) -> list[str] | None:
         """Return the cells of a row, each above its column, if it can be the header."""
         cells, spaced = row.cells, self.grid.delimiter == " "
-        width = max(map(extent, self.body[:GLANCE] + self.body[-1:]))
+        width = max(map(extent, self.body[:SAMPLED_CELLS] + self.body[-1:]))
         short = extent(row) == width - 1 and len(cells) < max(width, len(self.body[-1].cells))
         if short and all(cells[: width - 1]):  # R leaves out the corner.
             side = self.column(self.left)
@@ -246,30 +247,33 @@ class _Table:
         corner, cells = first.cell(self.margin), first.cells
         top, side = cells[self.left : self.right], self.column(self.left, 1)
         rows, columns = len(self.body), self.right - self.left
-        verdict: bool | None = False
+        verdict: bool | None
         square = self.role.symmetric and rows == columns
         if rows == 1 or (square and self.lacks_only_its_diagonal()):
-            pass
+            verdict = False
         elif len(cells) == self.right - 1 > 1 and is_number(corner):  # As pandas prints a frame.
-            named = counts(cells) or resembles_labels(cells, inner)
-            indexed = counts(side, 0) or (counts(side) and fractional(inner))
+            named = consecutive(cells) or resembles_labels(cells, inner)
+            indexed = consecutive(side, from_zero=True) or (consecutive(side) and fractional(inner))
             verdict = named and (indexed or bool(self.label_columns))
         elif len(top) < columns or not all(top[1:]):
-            pass
+            verdict = False
         elif self.left > self.margin and (not corner or _INDEX_NAME.fullmatch(corner)):
             verdict = True
         elif not self.label_columns and not re.search(r"\d", corner) and not is_number(corner):
             # A corner without a number, or else a matrix that lacks its first entry.
+            verdict = False
             if (not corner or is_text(corner)) and columns > 1 and all(side):
                 named = resembles_labels(top[1:], inner) and resembles_labels(side, inner)
-                named = named or (top[1:] == side and rises(side) and not fractional(side))
-                verdict = True if named or counts(top[1:], 0) or counts(side, 0) else None
+                named = named or (top[1:] == side and increasing(side) and not fractional(side))
+                indexed = any(consecutive(edge, from_zero=True) for edge in (top[1:], side))
+                verdict = True if named or indexed else None
         else:
-            verdict = is_index(top, side[:1], inner, crossed=bool(self.label_columns))
-            if self.label_columns and is_clock(corner) and rises(top) and len(top) > 2:
+            verdict = is_index(top, side[:1], inner, both_axes=bool(self.label_columns))
+            if self.label_columns and names_time(corner) and increasing(top) and len(top) > 2:
                 verdict = verdict or None
             if self.role.symmetric and rows == columns + 1:
-                verdict = verdict is not False or top == self.column(self.margin, 1) or rises(top)
+                likely = top == self.column(self.margin, 1) or increasing(top)
+                verdict = verdict is not False or likely
             elif square:
                 framed = top[1:] == side and is_index(side, [], inner) is not False
                 verdict = None if framed and fractional(inner) else False
@@ -290,18 +294,19 @@ class _Table:
         side, inner = self.column(self.left), self.inner()
         header = self.header[self.left : self.right] if self.header else None
         rows, columns = len(self.body), self.right - self.left
-        verdict = is_index(side, [self.body[0].cell(self.left + 1)], inner, crossed=bool(header))
+        following = [self.body[0].cell(self.left + 1)]
+        verdict = is_index(side, following, inner, both_axes=bool(header))
         if header and (not header[0] or (is_text(header[0]) and all(map(is_number, header[1:])))):
             verdict = True
         elif self.role.symmetric and rows == columns:
             verdict = False
         elif self.role.symmetric and rows + 1 == columns:
-            verdict = verdict is not False or rises(side) or side == (header or [])[1:]
+            verdict = verdict is not False or increasing(side) or side == (header or [])[1:]
         elif header and _INDEX_NAME.fullmatch(header[0]) and all(map(INTEGER.fullmatch, side)):
             verdict = True
         elif header and not verdict and rows > 2:
-            timed = is_clock(header[0]) and rises(side)
-            verdict = None if timed or (rows > 4 and counts(side)) else verdict
+            timed = names_time(header[0]) and increasing(side)
+            verdict = None if timed or (rows > 4 and consecutive(side)) else verdict
         if self.decide("labels", verdict, side, self.grid.place(self.body[0], self.left)):
             self.take_labels()
 
@@ -312,7 +317,7 @@ class _Table:
         last = self.body[-1]
         below = last.cell(self.label_columns[0]) if self.label_columns else ""
         beside = "".join((self.header or [])[self.right - 1 : self.right])
-        row, column = (int(bool(_TOTAL.fullmatch(label))) for label in (below, beside))
+        row, column = (1 if _TOTAL.fullmatch(label) else 0 for label in (below, beside))
         if not row and not column:
             return
         square = len(self.body) - row == self.right - self.left - column

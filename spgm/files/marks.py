@@ -9,10 +9,11 @@ from spgm.files.titles_and_footnotes import extent, indent
 _TICKS = {"x", "y", "yes", "*", "✓", "✔", "×"}
 
 
-def read(grid: Grid, n: int) -> Matrix | None:
+def read_mask(grid: Grid, n: int) -> Matrix | None:
     """Return the n×n mask, if labels or the bounds of the grid show where it stands."""
-    if len(grid.rows) > n and (left := extent(header := grid.rows[-n - 1]) - n) > 0:
-        body = grid.rows[-n:]
+    if len(grid.rows) > n and extent(grid.rows[-n - 1]) > n:
+        header, *body = grid.rows[-n - 1 :]
+        left = extent(header) - n
         rows, columns = [row.cell(left - 1) for row in body], header.cells[left : left + n]
         if all(rows) and all(columns):
             return _mask(grid, list(enumerate(body)), left, n, rows, columns)
@@ -40,5 +41,6 @@ def _mask(
 
 
 def _mark(cell: str) -> float:
+    """Return 1 for a tick or a one, 0 for a blank or a zero, and otherwise NaN."""
     value = 1 if cell.lower() in _TICKS else 0 if is_missing(cell) else parse(cell, ".")
     return float(value == 1) if value in (0, 1) else np.nan

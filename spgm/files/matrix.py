@@ -1,4 +1,4 @@
-"""What the readers are told, and what they return."""
+"""The types that the readers share: their options, a grid of cells, and the matrix read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ class FileError(ValueError):
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user has said about the files. None leaves a question to the reader."""
+    """The user's flags about the files. Where one is None, the reader infers it."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -32,18 +32,29 @@ class Dialect:
 class Role:
     """What the command knows of the matrix that it asks for.
 
-    A ``symmetric`` matrix is square and may be given as one triangle. One with ``holes`` may lack
-    entries. An ``auxiliary`` one need not be laid out like the data, so that flags about the layout
-    only settle its doubts. A ``mask`` has so many rows and columns, and 0 in its blank cells.
-    ``admit`` refuses a shape before the matrix is allocated.
+    Attributes
+    ----------
+    symmetric
+        It is square, and may be given as one triangle.
+    unit_diagonal
+        It is a correlation matrix, so its diagonal may be left out.
+    allow_missing
+        It may lack entries, which are read as NaN.
+    auxiliary
+        It holds weights, bounds or the like, and need not be laid out like the data. So the flags
+        about the layout apply only where its own layout is ambiguous.
+    mask_size
+        If not zero, it is a mask of this order, whose blank cells mean 0.
+    check_shape
+        Called before the matrix is allocated. It raises an error for a shape that is too large.
     """
 
     symmetric: bool = False
     unit_diagonal: bool = False
-    holes: bool = False
+    allow_missing: bool = False
     auxiliary: bool = False
-    mask: int = 0
-    admit: Callable[[tuple[int, ...]], None] = lambda shape: None
+    mask_size: int = 0
+    check_shape: Callable[[tuple[int, ...]], None] = lambda shape: None
     progress: Progress = False
 
 
@@ -62,6 +73,11 @@ class Matrix:
     fault: Callable[[int, int], str] | None = None
     plain: bool = False
     """Whether it is a text file's every cell, read without a grid."""
+
+    @property
+    def dimensions(self) -> str:
+        """The shape as messages give it, such as 3 x 4."""
+        return " x ".join(map(str, self.values.shape))
 
     def transposed(self) -> "Matrix":
         """Return the transpose, as a view."""

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from spgm.files import declared, memory
+from spgm.files import memory
+from spgm.files.binary import load_in_subprocess, to_dense
 from spgm.files.matrix import FileError, Matrix, Role, quote
 from spgm.protocols import Array
 
@@ -15,14 +16,14 @@ _REAL = r"[+-]?(?i:(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)"
 _FIELDS = {"real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL], "pattern": []}
 
 
-def read(path: str, pick: str | None, role: Role) -> Matrix:
+def read_matrix_market(path: str, pick: str | None, role: Role) -> Matrix:
     """Read a dense or a sparse matrix."""
     import scipy.io
 
     rows, columns, entries, *_ = scipy.io.mminfo(path)
-    declared.admit(path, (rows, columns), role)
+    memory.check_shape(path, (rows, columns), role)
     memory.require(16 * entries, f"{path}: its list of {entries} entries")
-    return Matrix(path, declared.isolated(_load, path))
+    return Matrix(path, load_in_subprocess(_load, path))
 
 
 def _load(path: str) -> Array:
@@ -31,8 +32,8 @@ def _load(path: str) -> Array:
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(path)
     text = Path(path).read_text("latin-1") + "\n"
     start = next(re.finditer(r"^[ \t]*\d.*\n", text, re.MULTILINE)).end()  # After the shape.
-    numbers = [_INTEGER] * 2 * (layout == "coordinate") + _FIELDS.get(field, [_INTEGER])
-    _check_lines(path, text, start, r"[ \t]+".join(numbers))
+    indices = [_INTEGER, _INTEGER] if layout == "coordinate" else []
+    _check_lines(path, text, start, r"[ \t]+".join(indices + _FIELDS.get(field, [_INTEGER])))
     body = text[start:].translate(str.maketrans("dD", "ee", "+"))
 
     if symmetry != "general" and rows != columns:
@@ -48,7 +49,7 @@ def _load(path: str) -> Array:
     if symmetry != "general" and layout == "coordinate" and entries:
         _check_one_triangle(path, body, rows, symmetry)
     stream = io.BytesIO((text[:start] + body).encode("latin-1"))
-    return declared.dense(path, scipy.io.mmread(stream))
+    return to_dense(path, scipy.io.mmread(stream))
 
 
 def _check_lines(path: str, text: str, start: int, entry: str) -> None:

@@ -8,10 +8,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from spgm.files.matrix import FileError
+from spgm.files.matrix import FileError, Role
 
 ROOT = Path("/")
-CELL_BYTES = 100  # A cell as a Python string, with its place in a list and in the matrix.
+CELL_BYTES = 100
+"""The size of a cell as a Python string, with its place in a list and in the matrix."""
 
 
 class TooLarge(FileError):
@@ -48,12 +49,17 @@ def _control_files() -> Iterator[Path]:
 def require(size: float, what: str, advice: str = "") -> None:
     """Refuse a need of ``size`` bytes that exceeds the limit."""
     if size > limit():
-        raise TooLarge(
-            f"{what} needs about {_readable(size)} of memory, and there is "
-            f"{_readable(limit())}{advice and '; '}{advice}"
-        )
+        need, available = _format_bytes(size), _format_bytes(limit())
+        cause = f"{what} needs about {need} of memory, and there is {available}"
+        raise TooLarge(f"{cause}; {advice}" if advice else cause)
 
 
-def _readable(size: float) -> str:
+def check_shape(name: str, shape: tuple[int, ...], role: Role) -> None:
+    """Refuse the shape that a file declares, if it is too large to hold or to solve."""
+    require(8 * math.prod(map(int, shape)), f"{name}: its {' x '.join(map(str, shape))} matrix")
+    role.check_shape(shape)
+
+
+def _format_bytes(size: float) -> str:
     power = min(int(math.log10(size)) // 3, 5)
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

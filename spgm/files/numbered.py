@@ -1,11 +1,11 @@
-"""Correlation tables as papers print them: the variables are numbered, and the header counts."""
+"""Correlation tables as papers print them: the variables are numbered, and so are the columns."""
 
 import re
 from typing import NamedTuple
 
 from spgm.files.cells import is_text
 from spgm.files.matrix import Grid, Row
-from spgm.files.titles_and_footnotes import GLANCE
+from spgm.files.titles_and_footnotes import SAMPLED_CELLS
 
 _ORDINAL = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]]|[.,]0+)?")
 _NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]]\s*|\s+)[^\W\d].*", re.DOTALL)
@@ -24,12 +24,13 @@ def find(grid: Grid) -> Numbered | None:
     """Return the table, if the grid holds one and only one."""
     if grid.delimiter == " ":  # Names with spaces, and empty cells, have left their columns.
         return None
-    for at, header in enumerate(grid.rows[:GLANCE]):
+    for at, header in enumerate(grid.rows[:SAMPLED_CELLS]):
         numbers = [_ordinal(cell) for cell in header.cells]
         counted = [j for j, number in enumerate(numbers) if number is not None]
-        if len(counted) < 2 or not counted[0] or (first := numbers[counted[0]]) not in (1, 2):
+        if len(counted) < 2 or counted[0] == 0:
             continue
         left, right = counted[0], counted[0] + len(counted)
+        first = 2 if numbers[left] == 2 else 1
         if numbers[left:right] != list(range(first, first + len(counted))):
             continue
         named = [(row, found) for row in grid.rows[at + 1 :] if (found := _name(row, left))]

@@ -5,20 +5,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from spgm.files.cells import parse
+from spgm.files.cells import INTEGER, fractional, parse
 from spgm.protocols import Array
 
-INTEGER = re.compile(r"-?\d{1,18}")
-_CLOCK = re.compile(
+_TIME = re.compile(
     r"t( (s|ms|us|ns|sec|min|h))?|sec(ond)?s?"
     r"|(.* )?((date)?time(stamp|step)?|date|elapsed|zeit|tiempo)( .*)?"
 )
 
 
-def is_clock(name: str) -> bool:
+def names_time(name: str) -> bool:
     """Whether a name says time, in any of the spellings time_s, Time (s) and elapsedTime."""
     words = re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+(?![a-z])\d*", name)
-    return bool(re.match(r"[tT]\b", name) or _CLOCK.fullmatch(" ".join(words).lower()))
+    return bool(re.match(r"[tT]\b", name) or _TIME.fullmatch(" ".join(words).lower()))
 
 
 def may_hide_labels(values: Array) -> bool:
@@ -29,7 +28,7 @@ def may_hide_labels(values: Array) -> bool:
     )
 
 
-def rises(cells: list[str]) -> bool:
+def increasing(cells: list[str]) -> bool:
     """Whether the cells are two or more increasing numbers."""
     numbers = [parse(cell, "." if "." in cell else ",") for cell in cells]
     return len(cells) > 1 and all(
@@ -37,18 +36,11 @@ def rises(cells: list[str]) -> bool:
     )
 
 
-def counts(cells: list[str], start: int | None = None) -> bool:
+def consecutive(cells: list[str], *, from_zero: bool = False) -> bool:
     """Whether the cells are two or more consecutive integers."""
     if len(cells) < 2 or not INTEGER.fullmatch(cells[0]):
         return False
-    return all(
-        cell == str(i) for i, cell in enumerate(cells, int(cells[0]) if start is None else 0)
-    )
-
-
-def fractional(cells: list[str]) -> bool:
-    """Whether most of the cells are not integers."""
-    return 2 * sum(not INTEGER.fullmatch(cell) for cell in cells) > len(cells)
+    return all(cell == str(i) for i, cell in enumerate(cells, 0 if from_zero else int(cells[0])))
 
 
 def resembles_labels(cells: list[str], data: list[str]) -> bool:
@@ -56,7 +48,8 @@ def resembles_labels(cells: list[str], data: list[str]) -> bool:
     if all(map(INTEGER.fullmatch, cells)) and len(set(cells)) == len(cells) and fractional(data):
         return True
     rounder = _decimals(cells) < min(_decimals(data), 3)
-    return len(cells) > 2 and (counts(cells) or (rises(cells) and (rounder or len(cells) > 4)))
+    ordered = consecutive(cells) or (increasing(cells) and (rounder or len(cells) > 4))
+    return len(cells) > 2 and ordered
 
 
 def _decimals(cells: list[str]) -> int:
@@ -64,20 +57,21 @@ def _decimals(cells: list[str]) -> int:
 
 
 def is_index(
-    cells: list[str], following: list[str], data: list[str], *, crossed: bool = False
+    cells: list[str], following: list[str], data: list[str], *, both_axes: bool = False
 ) -> bool | None:
-    """Whether numbers are labels, with no corner to say so. None is doubt.
+    """Whether numbers are labels, with no corner to say so. None means undecided.
 
-    ``crossed`` says that the other axis has labels, which makes labels on this one likelier.
+    ``both_axes`` says that the other axis has labels, which makes labels on this one likelier.
     """
-    if not data or not all(map(INTEGER.fullmatch, cells)) or not rises(cells):
-        likely = crossed and len(cells) > 2 and fractional(data) and resembles_labels(cells, data)
+    if not data or not all(map(INTEGER.fullmatch, cells)) or not increasing(cells):
+        likely = both_axes and len(cells) > 2 and fractional(data) and resembles_labels(cells, data)
         return None if likely else False
-    if counts(cells + following):  # The matrix itself counts.
+    if consecutive(cells + following):  # The sequence goes on into the data.
         return False
-    many, from_zero = len(cells) > 2, counts(cells, 0)
+    many = len(cells) > 2
+    from_zero = consecutive(cells, from_zero=True)
     if from_zero and many and not any(map(INTEGER.fullmatch, data)):  # As pandas writes floats.
         return True
-    years = counts(cells) and 1900 < int(cells[0]) < 2100
-    doubt = years or (from_zero and many) or (fractional(data) and (from_zero or many))
-    return None if doubt else False
+    years = consecutive(cells) and 1900 < int(cells[0]) < 2100
+    ambiguous = years or (from_zero and many) or (fractional(data) and (from_zero or many))
+    return None if ambiguous else False

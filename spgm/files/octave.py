@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spgm.files import declared, memory
+from spgm.files import memory
+from spgm.files.address import choose_array
 from spgm.files.matrix import FileError, Matrix, Role
 from spgm.protocols import Array
 
@@ -15,7 +16,7 @@ _START = r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n"
 _NUMBERS = re.compile(r".*\b(matrix|scalar)|bool|(double_)?range")
 
 
-class _Variable(NamedTuple):
+class Variable(NamedTuple):
     name: str
     kind: str
     fields: dict[str, str]
@@ -37,17 +38,12 @@ def is_octave(data: bytes) -> bool:
     return re.search(_START, _text(data[:4096]), re.MULTILINE) is not None
 
 
-def names(data: bytes) -> list[str]:
-    """Return the names of all variables."""
-    return [variable.name for variable in _variables(data)]
-
-
 def read(path: str, data: bytes, pick: str | None, role: Role) -> Matrix:
     """Read the variable that was picked, or the only matrix."""
     memory.require(6 * len(data), f"{path}: reading this text")
     try:
-        found = {x.name: x for x in _variables(data) if _NUMBERS.fullmatch(x.kind)}
-        key = declared.choose_array(path, pick, {x.name: x.shape for x in found.values()}, role)
+        found = {x.name: x for x in variables(data) if _NUMBERS.fullmatch(x.kind)}
+        key = choose_array(path, pick, {x.name: x.shape for x in found.values()}, role)
         return Matrix(f"{path}:{key}", _values(found[key]))
     except FileError:
         raise
@@ -59,13 +55,14 @@ def _text(data: bytes) -> str:
     return data.decode("utf-8-sig", "replace").replace("\r\n", "\n")
 
 
-def _variables(data: bytes) -> Iterator[_Variable]:
+def variables(data: bytes) -> Iterator[Variable]:
     """Yield the variables, but not the members that follow a cell, a structure or a function."""
-    parts, members = re.split(_START, _text(data), flags=re.MULTILINE)[1:], 0
+    parts = re.split(_START, _text(data), flags=re.MULTILINE)[1:]
+    members = 0  # The number of entries to come that belong to an earlier variable.
     for name, kind, rest in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         fields = dict(re.findall(r"^[#%] (\w+): (.*)", rest, re.MULTILINE))
         body = re.sub(r"^[#%].*", "", rest, flags=re.MULTILINE)
-        variable = _Variable(name, kind.strip(), fields, body)
+        variable = Variable(name, kind.strip(), fields, body)
         if members:
             members -= 1
         else:
@@ -76,7 +73,7 @@ def _variables(data: bytes) -> Iterator[_Variable]:
             members += int(fields.get("length", 0))
 
 
-def _values(variable: _Variable) -> Array:
+def _values(variable: Variable) -> Array:
     shape, kind, fields = variable.shape, variable.kind, variable.fields
     text = re.sub(r"\bNA\b", "nan", variable.body).translate(str.maketrans("(,)", "   "))
     numbers = np.fromiter((float(word[0]) for word in re.finditer(r"\S+", text)), float)
@@ -84,19 +81,22 @@ def _values(variable: _Variable) -> Array:
     if kind.endswith("range"):
         return np.asarray(numbers[0] + numbers[2] * np.arange(shape[1]))[None]
 
-    sparse, listed = kind.startswith("sparse"), "diagonal" in kind or "permutation" in kind
-    count = int(fields.get("nnz", -1)) if sparse else min(shape) if listed else math.prod(shape)
-    width = 2 * sparse + 1 + ("complex" in kind)
+    # A sparse matrix lists i, j and the value. A diagonal or permutation matrix lists one vector.
+    sparse = kind.startswith("sparse")
+    vector = "diagonal" in kind or "permutation" in kind
+    count = int(fields.get("nnz", -1)) if sparse else min(shape) if vector else math.prod(shape)
+    width = (2 if sparse else 0) + (2 if "complex" in kind else 1)
     if len(numbers) != count * width:
         raise ValueError(f"{variable.name} needs {count * width} numbers, and has {len(numbers)}")
     table = numbers.reshape(count, width)
     values = table[:, -2:].copy().view(complex)[:, 0] if "complex" in kind else table[:, -1]
-    if not sparse and not listed:
+    if not sparse and not vector:
         return values.reshape(shape, order="F" if "ndims" in fields else "C")
 
     places = table[:, :2] - 1 if sparse else np.tile(np.arange(count)[:, None], 2)
     if "permutation" in kind:
-        places[:, int(fields.get("orient") == "r")], values = values - 1, np.ones(count)
+        places[:, 1 if fields.get("orient") == "r" else 0] = values - 1
+        values = np.ones(count)
     if not ((places >= 0) & (places < shape) & (places % 1 == 0)).all():
         raise ValueError(f"{variable.name} has an index outside its shape {shape}")
     M = np.zeros(shape, values.dtype)

@@ -10,30 +10,20 @@ from pathlib import Path
 
 import numpy as np
 
-from spgm.files import (
-    address,
-    advice,
-    binary,
-    layout,
-    marks,
-    matrix_market,
-    memory,
-    numeric_labels,
-    octave,
-    text,
-    triangle,
-    workbook,
-)
+from spgm.files import address, advice, binary, layout, memory, octave, text, triangle, workbook
 from spgm.files.address import Address
+from spgm.files.marks import read_mask
 from spgm.files.matrix import Dialect, FileError, Grid, Matrix, Role
+from spgm.files.matrix_market import read_matrix_market
+from spgm.files.numeric_labels import may_hide_labels
 from spgm.protocols import Array
 
 _BINARY = {
     ".npy": binary.read_npy,
     ".npz": binary.read_npz,
     ".mat": binary.read_mat,
-    ".mtx": matrix_market.read,
-    ".mm": matrix_market.read,
+    ".mtx": read_matrix_market,
+    ".mm": read_matrix_market,
 }
 _WORKBOOKS = (".xlsx", ".xlsm")
 # How files start that would otherwise be taken for text, and what to do with them.
@@ -60,24 +50,22 @@ def read_matrix(name: str, dialect: Dialect, role: Role) -> Matrix:
     where = address.split(name)
     finish = partial(_finish, dialect=dialect, role=role, ranged=where.area is not None)
     source = _open(where, dialect, role)
-    if isinstance(source, Grid) and where.area and not source.rows and not role.mask:
-        raise FileError(f"{name}: the range {address.cells(where.area)} is empty")
+    if isinstance(source, Grid) and where.area and not source.rows and not role.mask_size:
+        raise FileError(f"{name}: the range {address.range_name(where.area)} is empty")
     try:
         return finish(source)
-    except memory.TooLarge:
-        raise
     except FileError as error:
-        if isinstance(source, Matrix):
+        if isinstance(source, Matrix) or isinstance(error, memory.TooLarge):
             raise
-        if role.mask and (mask := marks.read(source, role.mask)):
+        if role.mask_size and (mask := read_mask(source, role.mask_size)):
             return mask
-        if hint := advice.on_grid(source, finish):
-            cause = str(error).removesuffix(f". {advice.PART}")
+        if hint := advice.diagnose(source, finish):
+            cause = str(error).removesuffix(f". {advice.PART_OF_TABLE}")
             raise FileError(f"{cause}. {hint}") from None
         raise
 
 
-def checked(matrix: Matrix, needed: Array | bool = True) -> Matrix:
+def require_finite(matrix: Matrix, needed: Array | bool = True) -> Matrix:
     """Refuse an entry that is ``needed`` but not finite, and let go of the file's cells."""
     # A mapped file may be larger than memory; the solver checks it as it streams by.
     if not isinstance(matrix.values, np.memmap):
@@ -85,38 +73,38 @@ def checked(matrix: Matrix, needed: Array | bool = True) -> Matrix:
         if (bad := ~np.isfinite(values) & needed).any():
             i, j = map(int, np.unravel_index(np.argmax(bad), bad.shape))
             place = f"{matrix.name}, row {i + 1}, column {j + 1}"
-            fault = matrix.fault and matrix.fault(i, j)
-            raise FileError(fault or f"{place}: {values[i, j]} is not a finite number")
+            cause = f"{place}: {values[i, j]} is not a finite number"
+            raise FileError(matrix.fault(i, j) if matrix.fault else cause)
     return replace(matrix, fault=None)
 
 
 def _finish(source: Matrix | Grid, dialect: Dialect, role: Role, ranged: bool) -> Matrix:
-    """Return the matrix as its role wants it."""
+    """Extract the matrix, complete a triangle, and check the result against its role."""
     matrix = layout.read_table(source, dialect, role) if isinstance(source, Grid) else source
-    shape, in_cells = matrix.values.shape, isinstance(source, Grid) or source.plain
+    shape = matrix.values.shape
     if not matrix.values.size or len(shape) not in ((1, 2) if role.auxiliary else (2,)):
         raise FileError(f"{matrix.name} must hold a matrix, but its shape is {shape}")
-    role.admit(shape)
+    role.check_shape(shape)
     if role.symmetric:
         matrix = triangle.complete(matrix, dialect.triangle, role)
-        if role.mask or not role.auxiliary:
-            _check_square(matrix, role, in_cells, ranged)
-    return matrix if role.holes else checked(matrix)
+        if role.mask_size or not role.auxiliary:
+            _check_square(matrix, role, isinstance(source, Grid) or source.plain, ranged)
+    return matrix if role.allow_missing else require_finite(matrix)
 
 
 def _check_square(matrix: Matrix, role: Role, in_cells: bool, ranged: bool) -> None:
     M = matrix.values
-    found = f"but {matrix.name} is {' x '.join(map(str, M.shape))}"
-    if role.mask:
-        if M.shape != (role.mask, role.mask):
+    found = f"but {matrix.name} is {matrix.dimensions}"
+    if n := role.mask_size:
+        if M.shape != (n, n):
             raise FileError(
-                f"the mask must be {role.mask} x {role.mask}, {found}; if its blank cells hide its "
-                f"shape, give it labels or its range: {advice.RANGE_SYNTAX}"
+                f"the mask must be {n} x {n}, {found}; if its blank cells hide its shape, give it "
+                f"labels or its range: {advice.RANGE_SYNTAX}"
             )
     elif len(M) != M.shape[1]:
         pairs = M.shape[1] == 1 and " " in (matrix.rows or [""])[-1]  # Of labels, joined.
-        hint = advice.ENTRY_LIST if pairs or advice.lists_entries(M) else advice.PART
-        raise FileError(f"the matrix must be square, {found}" + f". {hint}" * in_cells)
+        hint = advice.ENTRY_LIST if pairs or advice.lists_entries(M) else advice.PART_OF_TABLE
+        raise FileError(f"the matrix must be square, {found}" + (f". {hint}" if in_cells else ""))
     elif in_cells and not ranged and advice.lists_entries(M):
         raise FileError(f"{matrix.name} is square, but not symmetric. {advice.ENTRY_LIST}")
 
@@ -163,8 +151,8 @@ def _open_text(where: Address, data: bytes, dialect: Dialect, role: Role) -> Mat
         raise FileError(f"{name} is text, with nothing called {pick!r}; {advice.RANGE_SYNTAX}")
     if area is None and dialect == Dialect(triangle=dialect.triangle):
         values = text.read_plain(data)
-        if values is not None and not numeric_labels.may_hide_labels(values):
+        if values is not None and not may_hide_labels(values):
             parted = role.symmetric and len(values) != values.shape[1] and _GAP.search(data)
-            if not (parted and values.size <= advice.MOST_CELLS):
+            if not (parted and values.size <= advice.MAX_DIAGNOSED_CELLS):
                 return Matrix(name, values, plain=True)
     return text.read_grid(name, data, dialect, area)

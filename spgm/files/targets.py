@@ -12,7 +12,7 @@ from pathlib import Path
 
 from spgm.files import address, binary, octave, workbook
 from spgm.files.matrix import FileError
-from spgm.files.writing import blaming, is_device, suffix
+from spgm.files.writing import is_device, naming_errors, suffix
 
 _OUR_VARIABLES = {"X", "row_labels", "column_labels"}
 
@@ -29,9 +29,9 @@ def check(
         known = ", ".join(sorted(filter(None, suffixes)))
         raise FileError(f"cannot write {name}: its extension must be one of {known}")
     path = Path(os.path.realpath(name))
-    with blaming(name):
-        folds = not is_device(name) and _ignores_case(path.parent)
-    if any(_is_same(path, address.split(other).path, folds) for other in in_use):
+    with naming_errors(name):
+        ignores_case = not is_device(name) and _ignores_case(path.parent)
+    if any(_is_same(path, address.split(other).path, ignores_case) for other in in_use):
         raise FileError(f"cannot write {name}: that would replace another file of this command")
     if os.path.exists(name) and not os.access(name, os.W_OK):
         raise FileError(f"cannot write {name}: it is read-only")
@@ -43,12 +43,12 @@ def check(
 
 
 def _ignores_case(folder: Path) -> bool:
-    """Find out with a file of our own, which also proves that the folder can be written."""
+    """Find out with a file of our own, which also shows that the folder can be written."""
     with tempfile.NamedTemporaryFile(prefix=".spgm-", dir=folder) as probe:
         return os.path.exists(folder / Path(probe.name).name.upper())
 
 
-def _is_same(path: Path, other: str, folds: bool) -> bool:
+def _is_same(path: Path, other: str, ignores_case: bool) -> bool:
     """Compare the files if both exist, and else their names as the file system would."""
     with suppress(OSError, AttributeError):
         if other == "-":  # The shell may have opened the file as standard input.
@@ -56,14 +56,16 @@ def _is_same(path: Path, other: str, folds: bool) -> bool:
         if os.path.samefile(path, other):
             return True
     names = str(path), os.path.realpath(other)
-    return len({unicodedata.normalize("NFC", x).casefold() if folds else x for x in names}) == 1
+    keys = {unicodedata.normalize("NFC", x).casefold() if ignores_case else x for x in names}
+    return len(keys) == 1
 
 
 def _other_content(name: str, square: bool) -> str | None:
     """Describe what a workbook or an archive holds beside an earlier result."""
     with open(name, "rb") as stream:
         head = stream.read(4096)
-    kind, variables = suffix(name), list[str]()
+    kind = suffix(name)
+    variables: list[str] = []
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind == ".xlsx":
@@ -72,7 +74,7 @@ def _other_content(name: str, square: bool) -> str | None:
                 with zipfile.ZipFile(name) as archive:
                     variables = [member.removesuffix(".npy") for member in archive.namelist()]
             elif kind == ".mat" and octave.is_octave(head):
-                variables = octave.names(Path(name).read_bytes())
+                variables = [x.name for x in octave.variables(Path(name).read_bytes())]
             elif kind == ".mat":
                 variables = list(binary.matlab_variables(name))
     except Exception:  # What starts like such a file may only be beyond our readers.

@@ -20,8 +20,10 @@ from spgm.protocols import Array
 # In order of precedence: commas and spaces also occur inside numbers and labels.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 
-_SAMPLE = 1 << 16  # So many characters show a file's habits.
-_LINE_SAMPLE = 2000  # And so many a line's.
+TEXT_SAMPLE_BYTES = 2**16
+"""The start of a file that is examined to tell whether it holds nothing but plain numbers."""
+_LINE_SAMPLE = 2000
+"""The start of each line that is examined to find the delimiter, which bounds the cost."""
 _SPLIT_NUMBER = re.compile(r"(?<![\w.])\d+,0\d+(?:\.\d+)?(?=,|\s|$)")
 _GLUED_NUMBERS = re.compile(r"(?=.*[,;\s])[-−+\d.,;\seEdD]+")
 _PADDING = " \t\r\n\0\x1a\ufeff\u00a0\u200b\u3000"
@@ -29,7 +31,7 @@ _PADDING = " \t\r\n\0\x1a\ufeff\u00a0\u200b\u3000"
 
 def read_plain(data: bytes) -> Array | None:
     """Return the matrix if the file is nothing but finite numbers, at the speed of NumPy."""
-    head = data[:_SAMPLE].decode("latin-1")
+    head = data[:TEXT_SAMPLE_BYTES].decode("latin-1")
     delimiter = "," if "," in head else "\t" if "\t" in head else None
     # 1.234 among whole numbers, or 1,05, can mean something else.
     doubtful = delimiter == "\t" and "." in head and not re.search(r"\.(?!\d{3}\b)|\b0\.", head)
@@ -51,11 +53,12 @@ def read_grid(name: str, data: bytes, dialect: Dialect, area: Area | None = None
     lines[:skipped] = ["\n"] * len(lines[:skipped])
     delimiter = DELIMITERS.get(dialect.delimiter or "")
     if lines and (declared := re.match(r'"?sep=(.)"?[,;\s]*$', lines[0])):  # Excel's own hint.
-        delimiter, lines[0] = delimiter or declared[1], "\n"
+        delimiter = delimiter or declared[1]
+        lines[0] = "\n"
     top = area.lines.start - 1 if area else 0
     lines = lines[: area.lines.stop - 1] if area else lines
     lines[:top] = ["\n"] * len(lines[:top])
-    delimiter = delimiter or _delimiter(name, lines, dialect.decimal, top)
+    delimiter = delimiter or _infer_delimiter(name, lines, dialect.decimal, top)
     grid = Grid(name, list(_split(name, lines, delimiter)), delimiter, notes)
     return grid.cropped(area) if area else replace(grid, area=_area(grid, lines))
 
@@ -103,7 +106,7 @@ def _tidy(line: str, delimiter: str) -> str:
     return line
 
 
-def _delimiter(name: str, lines: list[str], decimal: str | None, top: int) -> str:
+def _infer_delimiter(name: str, lines: list[str], decimal: str | None, top: int) -> str:
     """Return the delimiter under which most lines are numbers, after their labels."""
     lines = ["\n" if LEGEND.match(x[:_LINE_SAMPLE]) else x for x in lines[top : top + 200]]
     numbered = [(i, line) for i, line in enumerate(lines, top + 1) if re.search(r"\d", line)]
@@ -131,9 +134,8 @@ def _delimiter(name: str, lines: list[str], decimal: str | None, top: int) -> st
         return next((mark for mark in tables if not any(single) and mark in last), ";")
     best = next(mark for mark, score in scores.items() if 2 * score > max(scores.values()))
     for number, line in numbered:
-        if best == "," and (
-            match := _SPLIT_NUMBER.search(re.sub(r'"[^"]*"?', "", line[:_LINE_SAMPLE]))
-        ):
+        unquoted = re.sub(r'"[^"]*"?', "", line[:_LINE_SAMPLE])
+        if best == "," and (match := _SPLIT_NUMBER.search(unquoted)):
             raise FileError(
                 f"{name}, line {number}: {match[0]!r} looks like one number, but commas also seem "
                 "to separate the columns; pass --delimiter comma if it is two, --decimal comma if "

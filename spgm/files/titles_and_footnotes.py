@@ -5,9 +5,10 @@ import re
 from spgm.files.cells import is_missing, is_number, is_text, is_word
 from spgm.files.matrix import FileError, Grid, Row, quote
 
-GLANCE = 50  # So many rows, or cells of a row, show what kind they are.
+SAMPLED_CELLS = 50
+"""The number of rows, or of cells in a row, that are examined to tell what kind they are."""
 # A fraction with a mark or a unit beside it, or "not significant".
-_SLIP = re.compile(r"[-+−(<>~]*\d*[.,]\d+\D{1,4}|[<>~] ?\d*[.,]\d+|(?i:n\.?s\.?)")
+_MALFORMED_NUMBER = re.compile(r"[-+−(<>~]*\d*[.,]\d+\D{1,4}|[<>~] ?\d*[.,]\d+|(?i:n\.?s\.?)")
 # What explains the stars of a table, as in "* p < .05".
 LEGEND = re.compile(r"\W*?(?:[*∗†‡]|Notes?\b).*\bp ?[<≤=]")
 _COMMENT = re.compile(r"[#%!]|//")
@@ -29,19 +30,20 @@ def indent(row: Row) -> int:
 def separate(grid: Grid) -> tuple[list[Row], list[Row], list[Row]]:
     """Return the rows above the numbers, the rows of numbers, and the comments and footnotes.
 
-    A row that could be data with a slip in it stays with the numbers, where it raises an error.
+    Each row is compared with a typical row of data: of the last rows, the one with most numbers.
+    A row that could be data with a typing error stays with the numbers, where it raises an error.
     """
     if not grid.rows:
         raise FileError(f"{grid.name} is empty")
-    legends = {row.line for row in grid.rows[-GLANCE:] if LEGEND.match(" ".join(_filled(row)))}
-    marked = legends | {row.line for row in grid.rows if _is_marked(row, grid)}
-    plain = [row for row in grid.rows if row.line not in marked]
-    model = max(reversed(plain[-GLANCE:]), key=_numbers, default=None)
-    if model is None or not _numbers(model):
-        model = max(reversed(grid.rows[-GLANCE:]), key=_numbers)
-    comments = {row.line for row in grid.rows if row.line in marked and not _fits(row, model)}
-    comments |= legends
-    if not _numbers(model) or model.line in comments:
+    last_rows = grid.rows[-SAMPLED_CELLS:]
+    legends = {row.line for row in last_rows if LEGEND.match(" ".join(_filled(row)))}
+    marked = {row.line: row for row in grid.rows if _starts_like_comment(row, grid)}
+    plain = [row for row in grid.rows if row.line not in marked and row.line not in legends]
+    typical = max(reversed(plain[-SAMPLED_CELLS:]), key=_count_numbers, default=None)
+    if typical is None or not _count_numbers(typical):
+        typical = max(reversed(last_rows), key=_count_numbers)
+    comments = legends | {i for i, row in marked.items() if not _is_labelled_data(row, typical)}
+    if not _count_numbers(typical) or typical.line in comments:
         last = grid.rows[-1]
         raise FileError(
             f"{grid.name} holds no numbers that spgm can read: line {last.line} has "
@@ -50,74 +52,76 @@ def separate(grid: Grid) -> tuple[list[Row], list[Row], list[Row]]:
     rows = [row for row in grid.rows if row.line not in comments]
     start = 0
     for i, row in enumerate(rows):
-        if row is model:
+        if row is typical:
             break
-        if _is_heading(row, model):
-            # Details such as "Rows,3" look like labelled data, unless a header follows them.
-            if start == i or len(_filled(row)) >= len(_filled(model)) - 1 > 1:
+        if _is_heading(row, typical):
+            # Metadata such as "Rows,3" look like labelled data, unless a header follows them.
+            if start == i or len(_filled(row)) >= len(_filled(typical)) - 1 > 1:
                 start = i + 1
-        elif not _is_detail(row, model, grid):
+        elif not _is_metadata(row, typical, grid):
             break
-        elif start == i and (_filled(row)[0][-1] in ":=" or is_number(_filled(model)[0])):
+        elif start == i and (_filled(row)[0][-1] in ":=" or is_number(_filled(typical)[0])):
             start = i + 1
     end = len(rows)
-    while end > start + 1 and _is_footnote(rows[end - 1], model):
+    while end > start + 1 and _is_footnote(rows[end - 1], typical):
         end -= 1
     return rows[:start], rows[start:end], rows[end:] + [r for r in grid.rows if r.line in comments]
 
 
 def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells[indent(row) :][:GLANCE] if cell]
+    """Return the cells that are not empty, from a sample at the start of the row."""
+    return [cell for cell in row.cells[indent(row) :][:SAMPLED_CELLS] if cell]
 
 
-def _numbers(row: Row) -> int:
+def _count_numbers(row: Row) -> int:
     return sum(map(is_number, _filled(row)))
 
 
-def _is_marked(row: Row, grid: Grid) -> bool:
+def _starts_like_comment(row: Row, grid: Grid) -> bool:
     first = row.cells[0]
     if first == "#" and grid.delimiter != " " and extent(row) > 1:  # The name of an index column.
         return False
     return bool(_COMMENT.match(first)) and (set(first) == {"#"} or not is_missing(first))
 
 
-def _fits(row: Row, model: Row) -> bool:
+def _is_labelled_data(row: Row, typical: Row) -> bool:
     """Whether a row that starts like a comment is data with a label such as #1 or % change."""
     return (
-        is_text(model.cells[0])
+        is_text(typical.cells[0])
         and bool(row.cells[0].strip("#%!/"))
-        and extent(row) == extent(model) > 1
-        and not any(map(is_text, row.cells[1:GLANCE]))
+        and extent(row) == extent(typical) > 1
+        and not any(map(is_text, row.cells[1:SAMPLED_CELLS]))
     )
 
 
-def _is_heading(row: Row, model: Row) -> bool:
-    cells, numbers = _filled(row), _numbers(row)
+def _is_heading(row: Row, typical: Row) -> bool:
+    cells, numbers = _filled(row), _count_numbers(row)
     if not numbers:  # "a, NaN, NaN" is data, but dashes that lack a label are a row of units.
-        units = set(cells) == {"-"} and indent(row) > indent(model)
+        units = set(cells) == {"-"} and indent(row) > indent(typical)
         rule = set(cells) == {"--"} and len(cells) > 1  # Of a table in Markdown.
         return units or rule or any(map(is_text, cells[1:] or cells))
-    words = sum(map(is_word, cells)) - sum(map(is_text, _filled(model)))
+    words = sum(map(is_word, cells)) - sum(map(is_text, _filled(typical)))
     return is_word(cells[0]) and words >= max(2, numbers)
 
 
-def _is_detail(row: Row, model: Row, grid: Grid) -> bool:
+def _is_metadata(row: Row, typical: Row, grid: Grid) -> bool:
+    """Whether a row is a name and a value above the table, such as "Rows: 3"."""
     cells = _filled(row)
-    short = len(cells) < len(_filled(model)) or cells[0][-1] in ":="
+    short = len(cells) < len(_filled(typical)) or cells[0][-1] in ":="
     return is_word(cells[0]) and short and (len(cells) == 2 or grid.delimiter == " ")
 
 
-def has_slips(row: Row) -> bool:
+def has_typos(row: Row) -> bool:
     """Whether a row is a label and then numbers that only lack the right spelling."""
     cells = [cell for cell in _filled(row)[1:] if not is_missing(cell)]
-    return bool(cells) and all(map(_SLIP.fullmatch, cells))
+    return bool(cells) and all(map(_MALFORMED_NUMBER.fullmatch, cells))
 
 
-def _is_footnote(row: Row, model: Row) -> bool:
+def _is_footnote(row: Row, typical: Row) -> bool:
     cells = _filled(row)
-    if _numbers(row) or not is_word(cells[0]) or not _is_heading(row, model):
+    if _count_numbers(row) or not is_word(cells[0]) or not _is_heading(row, typical):
         return False
-    if is_number(_filled(model)[0]):
-        return len(_filled(model)) > 1
+    if is_number(_filled(typical)[0]):
+        return len(_filled(typical)) > 1
     long = len(" ".join(cells).split()) > 3  # Too long for a label.
-    return ":" in cells[0] or (long and not has_slips(row))
+    return ":" in cells[0] or (long and not has_typos(row))

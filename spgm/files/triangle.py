@@ -10,28 +10,27 @@ from spgm.files.matrix import FileError, Matrix, Role
 def complete(matrix: Matrix, choice: str | None, role: Role) -> Matrix:
     """Mirror a triangle whose other half is missing, or is zero if the user says so."""
     if choice != "no" and role.unit_diagonal:
-        matrix = _with_all_columns(matrix)
-    M, n = np.asarray(matrix.values), len(matrix.values)
+        matrix = _add_omitted_column(matrix)
+    M = np.asarray(matrix.values)
+    n = len(M)
     if M.shape != (n, n) or n < 2:
         return matrix
-    if role.mask and choice != "no":
-        choice = "with-diagonal"  # An entry is kept if either of its two cells says so.
     if choice == "no":
-        return _whole(matrix, role)
+        return _fill_correlation_diagonal(matrix, role)
+    if role.mask_size:
+        choice = "with-diagonal"  # An entry is kept if either of its two cells says so.
     upper = ~np.tri(n, dtype=bool)
     missing = np.isnan(M)
     if np.array_equal(missing, upper.T[:, ::-1]):  # The upper triangle, flush left.
         M = np.array([np.roll(row, i) for i, row in enumerate(M)])
         missing = np.isnan(M)
-    # Of the two halves, the one to fill is the one with less in it.
-    if (missing[upper].sum(), (M[upper] == 0).sum()) < (
-        missing.T[upper].sum(),
-        (M.T[upper] == 0).sum(),
-    ):
+    # The half to fill is the one with more missing entries, or else with more zeros.
+    above, below = ((missing[half].sum(), (M[half] == 0).sum()) for half in (upper, upper.T))
+    if above < below:
         upper = upper.T
     if not missing[upper].all():
         if M[upper].any() or not M.T[upper].any():
-            return _whole(matrix, role)
+            return _fill_correlation_diagonal(matrix, role)
         if choice is None:
             raise FileError(
                 f"{matrix.name} has only zeros on one side of its diagonal; pass --triangle "
@@ -40,33 +39,32 @@ def complete(matrix: Matrix, choice: str | None, role: Role) -> Matrix:
     if fault := matrix.fault:  # Point at the entry that the triangle lacks, not at its other half.
         matrix = replace(matrix, fault=lambda i, j: fault(j, i) if upper[i, j] else fault(i, j))
     M = np.where(upper, M.conj().T, M)
-    notes = [*matrix.notes, "one triangle, mirrored"]
-    doubt = choice is None and 2 * np.sum(np.abs(M.diagonal() - 1) < 0.01) <= n
+    matrix = replace(matrix, values=M, notes=[*matrix.notes, "one triangle, mirrored"])
+    ambiguous = choice is None and 2 * np.sum(np.abs(M.diagonal() - 1) < 0.01) <= n
     if not role.unit_diagonal:
         if choice == "without-diagonal" and not role.auxiliary:
             raise FileError(f"{matrix.name}: only a correlation matrix can do without its diagonal")
     elif missing.diagonal().all():
-        return _with_unit_diagonal(replace(matrix, values=M, notes=notes))
-    elif choice == "without-diagonal" or (doubt and _is_staggered(matrix)):
-        return _with_diagonal(replace(matrix, values=M, notes=notes), lower=bool(upper[0, 1]))
-    elif doubt:
+        return _fill_empty_diagonal(matrix)
+    elif choice == "without-diagonal" or (ambiguous and _is_staggered(matrix)):
+        return _insert_diagonal(matrix, lower=bool(upper[0, 1]))
+    elif ambiguous:
         raise FileError(
             f"{matrix.name} is a triangle whose diagonal is not made of ones; "
             "pass --triangle with-diagonal or --triangle without-diagonal"
         )
-    return replace(matrix, values=M, notes=notes)
+    return matrix
 
 
-def _with_all_columns(matrix: Matrix) -> Matrix:
+def _add_omitted_column(matrix: Matrix) -> Matrix:
     """Add the last column of a lower triangle, or the first of an upper one."""
     M, n, fault = matrix.values, len(matrix.values), matrix.fault
     if M.shape != (n, n - 1) or n < 3 or fault is None:
         return matrix
-    for before in (0, 1):
+    upper = ~np.tri(n, dtype=bool)
+    for before in (0, 1):  # The number of columns to add on the left.
         square = np.pad(M, ((0, 0), (before, 1 - before)), constant_values=np.nan)
-        if np.isnan(
-            square[np.tri(n, k=-1, dtype=bool) if before else ~np.tri(n, dtype=bool)]
-        ).all():
+        if np.isnan(square[upper.T if before else upper]).all():
             others = np.delete(square.diagonal(), before - 1)
             if (others == 1).all():
                 np.fill_diagonal(square, 1)
@@ -80,13 +78,13 @@ def _with_all_columns(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _whole(matrix: Matrix, role: Role) -> Matrix:
-    """Return a full matrix. Percentages, or labels taken for data, rule out a diagonal of ones."""
+def _fill_correlation_diagonal(matrix: Matrix, role: Role) -> Matrix:
+    """Fill the empty diagonal of a full matrix, unless entries of 2 or more rule out ones."""
     correlations = role.unit_diagonal and not (np.abs(matrix.values) >= 2).any()
-    return _with_unit_diagonal(matrix) if correlations else matrix
+    return _fill_empty_diagonal(matrix) if correlations else matrix
 
 
-def _with_unit_diagonal(matrix: Matrix) -> Matrix:
+def _fill_empty_diagonal(matrix: Matrix) -> Matrix:
     """Put ones on a diagonal that is all dashes or blanks."""
     if not np.isnan(matrix.values.diagonal()).all():
         return matrix
@@ -101,7 +99,8 @@ def _is_staggered(matrix: Matrix) -> bool:
     return bool(rows and columns) and shifted and rows != columns
 
 
-def _with_diagonal(matrix: Matrix, *, lower: bool) -> Matrix:
+def _insert_diagonal(matrix: Matrix, *, lower: bool) -> Matrix:
+    """Return the matrix of order n + 1 whose strict triangle is the given one of order n."""
     M, rows, columns = matrix.values, matrix.rows, matrix.columns
     below = np.pad(np.tril(M), ((1, 0), (0, 1)))
     labels = None

@@ -13,16 +13,15 @@ from xml.etree import ElementTree
 from spgm.core.progress import Progress, progress_bar
 from spgm.files import memory
 from spgm.files.address import Address, choose
-from spgm.files.cells import Stored, is_number
+from spgm.files.cells import StoredNumber, is_number
 from spgm.files.matrix import Area, FileError, Grid, Row
 
 _BAR: dict[str, Any] = {"unit": " rows", "leave": False}
-MOST_COLUMNS, LONGEST_TEXT = 16_384, 32_767  # Excel's limits.
 # The parts of a workbook that hold more than cells.
 _EXTRAS = re.compile(r"xl/(drawings|charts|media|comments|threaded|tables|pivot|vba|embed)")
 
 
-def read_grid(where: Address, skip_rows: int, progress: Progress = False) -> Grid:
+def read_grid(where: Address, skip_rows: int, progress: Progress) -> Grid:
     """Read the sheet that was picked, or the only one with numbers."""
     import openpyxl
 
@@ -41,7 +40,8 @@ def read_grid(where: Address, skip_rows: int, progress: Progress = False) -> Gri
         title = choose(path, pick, choices, "sheet")
         notes = [f"sheet {title!r}, the only one with numbers"] if choices != names else []
         grid = Grid(f"{path}:{title}", [], None, notes)
-        width, evaluated = 0, None
+        width = 0
+        evaluated = None  # The rows of stored results, opened at the first formula.
         rows = progress_bar(progress, f"reading {title}", iterable=_rows(book[title]), **_BAR)
         for line, cells in enumerate(rows, 1):
             if area and line >= area.lines.stop:
@@ -54,15 +54,15 @@ def read_grid(where: Address, skip_rows: int, progress: Progress = False) -> Gri
                 for column, (formula, result) in enumerate(zip(formulas, cells, strict=True)):
                     if formula.data_type == "f" and _reaches(formula.value, line, column, area):
                         _check_evaluated(grid.place(Row(line, []), column), formula, result, stale)
-            row = Row(line, [_text(cell.value) for cell in cells[: area and area.columns.stop]])
+            cells = cells[: area.columns.stop] if area else cells
+            row = Row(line, [_text(cell.value) for cell in cells])
             if any(row.cells) and not (area and line < area.lines.start):
                 while not row.cells[-1]:
                     row.cells.pop()
                 grid.rows.append(row)
                 width = max(width, len(row.cells))
-                memory.require(
-                    memory.CELL_BYTES * width * len(grid.rows), f"{grid.name}: the sheet"
-                )
+                size = memory.CELL_BYTES * width * len(grid.rows)
+                memory.require(size, f"{grid.name}: the sheet")
     for row in grid.rows:
         row.cells.extend([""] * (width - len(row.cells)))
     return grid.cropped(area) if area else grid
@@ -86,9 +86,8 @@ def other_content(path: str, square: bool) -> str | None:
             widths.append(len(cells))
             for column, cell in enumerate(cells):
                 text = cell.value is not None and cell.data_type != "n"
-                if cell.data_type == "f" or (
-                    line and column and text and not is_number(_text(cell.value))
-                ):
+                remark = line and column and text and not is_number(_text(cell.value))
+                if cell.data_type == "f" or remark:
                     return f"more than a result, in cell {cell.coordinate}"
     odd = square and len(widths) != max(widths, default=0)
     return "more than a result: its sheet is not square" if odd else None
@@ -100,11 +99,8 @@ def _rows(sheet: Any) -> Iterator[Any]:
 
 
 def _has_numbers(sheet: Any) -> bool:
-    return any(
-        cell.data_type == "f" or is_number(_text(cell.value))
-        for row in _rows(sheet)
-        for cell in row
-    )
+    cells = (cell for row in _rows(sheet) for cell in row)
+    return any(cell.data_type == "f" or is_number(_text(cell.value)) for cell in cells)
 
 
 def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
@@ -122,9 +118,8 @@ def _reaches(formula: object, line: int, column: int, area: Area | None) -> bool
         return True
     span = getattr(formula, "ref", None)
     *_, right, bottom = range_boundaries(span) if span else (column + 1, line)
-    return bool(
-        bottom >= area.lines.start and area.columns.start < right and column < area.columns.stop
-    )
+    in_columns = area.columns.start < right and column < area.columns.stop
+    return bool(in_columns and bottom >= area.lines.start)
 
 
 def _check_evaluated(place: str, formula: Any, result: Any, stale: bool) -> None:
@@ -139,21 +134,10 @@ def _check_evaluated(place: str, formula: Any, result: Any, stale: bool) -> None
 
 def _text(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(repr(value))
+        return StoredNumber(repr(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value).strip()
-
-
-def check_size(name: str, columns: int, labels: list[str]) -> None:
-    """Refuse what Excel could not open, or would cut off."""
-    if columns > MOST_COLUMNS:
-        limit = f"a sheet has at most {MOST_COLUMNS:,} columns, and this needs {columns:,}"
-    elif max(map(len, labels), default=0) > LONGEST_TEXT:
-        limit = f"a cell holds at most {LONGEST_TEXT:,} characters, and a label has more"
-    else:
-        return
-    raise FileError(f"cannot write {name}: {limit}; write .csv or .npz")
 
 
 def write(stream: IO[bytes], rows: Iterator[list[Any]], count: int, progress: Progress) -> None:

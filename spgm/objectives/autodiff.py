@@ -12,8 +12,8 @@ from spgm.core.extras import require
 from spgm.objectives.function import JointFunction
 from spgm.protocols import Array
 
-SINGLE = re.compile(r"\b(b?f16|f32|c64)\[")
-ROUNDED = (
+_LOW_PRECISION_TYPE = re.compile(r"\b(b?f16|f32|c64)\[")
+_LOW_PRECISION_WARNING = (
     "fun holds single-precision numbers, so the answer is that of rounded data. Keep the data in "
     "float64 NumPy arrays, or call jax.config.update('jax_enable_x64', True) before making any"
 )
@@ -37,7 +37,7 @@ def with_jax(fun: Callable[[Any], Any], x0: Array) -> Iterator[JointFunction]:
 
     differentiate = jax.grad(real_part, has_aux=True)
 
-    def both(x: Array) -> tuple[Array, Array]:
+    def value_and_gradient(x: Array) -> tuple[Array, Array]:
         with double(True):
             gradient, value = differentiate(jax.numpy.array(x))
             # JAX returns ∂f/∂Re x − i·∂f/∂Im x, the conjugate of the direction of ascent.
@@ -45,15 +45,19 @@ def with_jax(fun: Callable[[Any], Any], x0: Array) -> Iterator[JointFunction]:
 
     with double(True):
         trace = _trace(jax, real_part, x0)
-        if stale := trace is None or SINGLE.search(trace):
+        stale = trace is None or _LOW_PRECISION_TYPE.search(trace)
+        if stale:
             jax.clear_caches()
-            if SINGLE.search(_trace(jax, real_part, x0) or ""):
-                warnings.warn(ROUNDED, stacklevel=5)
+            if _LOW_PRECISION_TYPE.search(_trace(jax, real_part, x0) or ""):
+                warnings.warn(_LOW_PRECISION_WARNING, stacklevel=5)
     try:
-        yield JointFunction(both)
+        yield JointFunction(value_and_gradient)
     finally:
         if not jax.config.jax_enable_x64:
-            (jax.clear_caches if stale else getattr(fun, "clear_cache", lambda: None))()
+            if stale:
+                jax.clear_caches()
+            elif hasattr(fun, "clear_cache"):
+                fun.clear_cache()
 
 
 def _trace(jax: Any, fun: Callable[[Any], Any], x: Array) -> str | None:
@@ -68,10 +72,11 @@ def with_torch(fun: Callable[[Any], Any], x0: Array) -> Iterator[JointFunction]:
     """Differentiate a function of a PyTorch tensor."""
     torch = require("torch", "torch")
 
-    def both(x: Array) -> tuple[Array, Array]:
+    def value_and_gradient(x: Array) -> tuple[Array, Array]:
         with torch.inference_mode(False), torch.enable_grad():
             point = torch.tensor(x, requires_grad=True)
-            value, gradient = fun(point), None
+            value = fun(point)
+            gradient = None
             if torch.is_tensor(value) and value.requires_grad:
                 _check_precision("torch", value.dtype)
                 [gradient] = torch.autograd.grad(value.real.sum(), point, allow_unused=True)
@@ -82,7 +87,7 @@ def with_torch(fun: Callable[[Any], Any], x0: Array) -> Iterator[JointFunction]:
             )
         return value.numpy(force=True), gradient.numpy(force=True)
 
-    yield JointFunction(both)
+    yield JointFunction(value_and_gradient)
 
 
 def _check_precision(library: str, dtype: object) -> None:

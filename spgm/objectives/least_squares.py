@@ -46,10 +46,7 @@ class LeastSquares(labels.HasLabels):
         return self._rows.value_and_gradient(self._point(v), with_b=False)[1]
 
     def _point(self, x: Array) -> Array:
-        x, shape = validation.array("x", x, finite=False), self._rows.x_shape
-        if x.shape != shape:
-            raise ValueError(f"x must have the shape {shape} to fit A and b, not {x.shape}")
-        return x
+        return validation.point("x", x, self._rows.x_shape, "A and b")
 
 
 class _LocalRows:
@@ -72,7 +69,8 @@ class _SpreadRows:
     """Blocks of rows under Dask's scheduler. Each evaluation reads each block once."""
 
     def __init__(self, A: Any, b: Any) -> None:
-        self._dask, arrays = require("dask", "dask"), require("dask.array", "dask")
+        self._dask = require("dask", "dask")
+        arrays = require("dask.array", "dask")
         self.b = b if _from_dask(b) else validation.array("b", b)
         for name, data in (("A", A), ("b", self.b)):
             if _from_dask(data) and not isinstance(data, arrays.Array):
@@ -104,7 +102,7 @@ class _SpreadRows:
 
 def _block_terms(A: Array, b: Array, first_row: int, x: Array, with_b: bool) -> tuple[float, Array]:
     with np.errstate(all="ignore"):
-        residual = product(A, x) - with_b * b
+        residual = product(A, x) - (b if with_b else np.zeros_like(b))
         value, gradient = 0.5 * inner(residual, residual), adjoint_product(A, residual)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         refuse_non_finite("A", A, first_row)

@@ -1,6 +1,5 @@
 """The Procrustes objective."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
@@ -25,7 +24,7 @@ class ProcrustesObjective(labels.HasLabels):
 
     def value(self, X: Array) -> float:
         """Return ½‖XA − B‖²."""
-        R = self._residual(X)
+        R = self._apply(X) - self.B
         return 0.5 * inner(R, R)
 
     def gradient(self, X: Array) -> Array:
@@ -34,24 +33,20 @@ class ProcrustesObjective(labels.HasLabels):
 
     def value_and_gradient(self, X: Array) -> tuple[float, Array]:
         """Return the value and the gradient, from one residual."""
-        R = self._residual(X)
-        return 0.5 * inner(R, R), self._pulled_back(R)
+        R = self._apply(X) - self.B
+        return 0.5 * inner(R, R), self._apply_adjoint(R)
 
     def hessian_product(self, X: Array, V: Array) -> Array:
         """Return the change in the gradient along V."""
-        return self._pulled_back(self._image(V))
+        return self._apply_adjoint(self._apply(V))
 
-    def _residual(self, X: Array) -> Array:
-        R: Array = self._image(X) - self.B
-        return R
-
-    def _image(self, X: Array) -> Array:
-        X, n = validation.array("X", X, finite=False), len(self.A)
-        if np.shape(X) != (n, n):
-            raise ValueError(f"X must have the shape {(n, n)} to fit A, not {np.shape(X)}")
+    def _apply(self, X: Array) -> Array:
+        """Apply the linear map X ↦ XA, or X ↦ herm(X)A."""
+        X = validation.point("X", X, (len(self.A), len(self.A)), "A")
         image: Array = (hermitian(X) if self.symmetric else X) @ self.A
         return image
 
-    def _pulled_back(self, R: Array) -> Array:
+    def _apply_adjoint(self, R: Array) -> Array:
+        """Apply the adjoint of that map."""
         G: Array = R @ adjoint(self.A)
         return hermitian(G) if self.symmetric else G

@@ -11,8 +11,8 @@ from spgm.core.linear_map import LinearMap
 from spgm.core.tolerances import EPS
 from spgm.protocols import Array
 
-# The rounding of a long product can make a Hermitian matrix look this asymmetric.
-ASYMMETRY = 1e4 * EPS
+HERMITIAN_PRODUCT_TOL = 1e4 * EPS
+"""The relative difference between Qu and Qᴴu that rounding can cause for a Hermitian Q."""
 
 
 class Quadratic(labels.HasLabels):
@@ -30,7 +30,8 @@ class Quadratic(labels.HasLabels):
     def __init__(self, Q: Any, c: ArrayLike) -> None:
         labels.check_aligned(("Q", Q, 0), ("Q", Q, 1), ("c", c, 0))
         self.axes = (labels.first(*labels.of_square(Q), labels.along(c, 0)),)
-        self.Q, self._map, c = Q, LinearMap("Q", Q), validation.array("c", c)
+        self.Q, self._map = Q, LinearMap("Q", Q)
+        c = validation.array("c", c)
         rows, n = self._map.shape
         if rows != n or c.shape not in ((), (n,)):
             raise ValueError(
@@ -51,26 +52,25 @@ class Quadratic(labels.HasLabels):
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """Return the value and the gradient, from one product."""
-        Qx = self.hessian_product(x := self._point(x), x)
+        x = self._point(x)
+        Qx = self.hessian_product(x, x)
         return inner(x, 0.5 * Qx + self.c), Qx + self.c
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         """Return ½(Q + Qᴴ)v."""
-        Qv = self._map.times(v := self._point(v))
+        v = self._point(v)
+        Qv = self._map.times(v)
         return Qv if self._hermitian else 0.5 * (Qv + self._map.adjoint_times(v))
 
     def _point(self, x: Array) -> Array:
-        x = validation.array("x", x, finite=False)
-        if x.shape != self.c.shape:
-            raise ValueError(f"x must have the shape {self.c.shape} to fit Q, not {x.shape}")
-        return x
+        return validation.point("x", x, self.c.shape, "Q")
 
 
 def _is_hermitian(Q: LinearMap) -> bool:
     """Compare Q with Qᴴ on random vectors, which needs no copy of Q."""
     u, v = np.random.default_rng(0).normal(size=(2, Q.shape[0]))
     Qu, Qv = Q.times(u), Q.times(v)
-    noise = ASYMMETRY * (np.abs(Qu) + np.abs(Qv))
+    noise = HERMITIAN_PRODUCT_TOL * (np.abs(Qu) + np.abs(Qv))
     try:
         # Entry by entry, so that a large symmetric block cannot hide a small skew one.
         return bool((np.abs(Qu - Q.adjoint_times(u)) <= noise).all())

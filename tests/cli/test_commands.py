@@ -141,11 +141,11 @@ def test_the_output_is_checked_before_the_solve(run, monkeypatch, flag, cause):
 
 
 def test_ctrl_c_while_writing_leaves_the_old_file(run, monkeypatch):
-    def interrupted(stream, X):
-        stream.write(b"half")
+    def interrupted(stream, *_):
+        stream.write("half")
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setitem(writing.WRITERS, ".csv", interrupted)
+    monkeypatch.setattr(writing, "write_text", interrupted)
     Path("X.csv").write_text("old")
     assert "interrupted" in run("psdp A.csv B.csv -o X.csv", 130)
     assert Path("X.csv").read_text() == "old"

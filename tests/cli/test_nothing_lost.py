@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 
 import spgm
-from spgm.files import workbook, writing
+from spgm.files import writing
 from spgm.files.matrix import FileError, Matrix
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
@@ -93,7 +93,7 @@ def test_an_input_is_recognised_behind_a_link_a_range_or_standard_input(run, mon
 def test_a_matrix_too_wide_for_a_sheet_is_refused_before_the_solve(run, monkeypatch):
     with pytest.raises(FileError, match="16,384 columns"):
         writing.write_matrix("X.xlsx", Matrix("X", np.ones((1, 16_384)), ["a"]))
-    monkeypatch.setattr(workbook, "MOST_COLUMNS", 2)
+    monkeypatch.setattr(writing, "EXCEL_MAX_COLUMNS", 2)
     monkeypatch.setattr(spgm, "nearest_correlation", lambda *a, **k: pytest.fail("solved"))
     assert "at most 2 columns" in run("nearest-correlation G.csv -o X.xlsx", 2)
     assert os.listdir() == ["G.csv"]

@@ -37,7 +37,7 @@ KINDS = {
 
 @pytest.mark.parametrize("name", KINDS)
 def test_octaves_text_is_read_by_its_header(name):
-    matrix = read(None, Role(holes=True), f"{OCTAVE}/kinds.txt:{name}")
+    matrix = read(None, Role(allow_missing=True), f"{OCTAVE}/kinds.txt:{name}")
     np.testing.assert_array_equal(matrix.values, KINDS[name])
 
 

@@ -14,7 +14,7 @@ from spgm.files.matrix import FileError, Role
 from tests.files.reading import read, save_book
 
 CORRELATION = Role(symmetric=True, unit_diagonal=True)
-MASK = Role(symmetric=True, auxiliary=True, mask=3)
+MASK = Role(symmetric=True, auxiliary=True, mask_size=3)
 G = [[1, 0.45, 0.3], [0.45, 1, -0.25], [0.3, -0.25, 1]]
 FULL = ",A,B,C / A,1,.45,.3 / B,.45,1,-.25 / C,.3,-.25,1"
 DIALECTS = ["comma", "semicolon", "tab", "quoted", "workbook"]

@@ -14,12 +14,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from spgm.files import writing
 from spgm.files.matrix import Dialect, FileError, Matrix, Role
 from spgm.files.reading import read_matrix
 from spgm.files.text import DELIMITERS
-from spgm.files.writing import WRITERS, write_matrix
+from spgm.files.writing import write_matrix
 
-SUFFIXES = sorted(WRITERS)
+SUFFIXES = sorted(writing.SUFFIXES)
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 SHAPES = st.tuples(st.integers(1, 5), st.integers(2, 5))
 WORDS = ["Größe", "Asset 1", "a,b", "x;y", "1Y", "2024-01-31", 'say "hi"', "T (°C)", "β", "V1"]

@@ -1,4 +1,4 @@
-"""The front door to the compression of samples."""
+"""`compress_samples`, from arrays or from an iterable of blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -8,9 +8,10 @@ import numpy as np
 from spgm.core.containers import is_dask
 from spgm.core.labels import check_aligned
 from spgm.core.progress import Progress, check_progress, counter
-from spgm.problems.streaming.cluster import condense_with_dask
-from spgm.problems.streaming.sources import BlockLabels, checked_pairs, paired, slabs, source
-from spgm.problems.streaming.triangles import condense
+from spgm.problems.streaming import sources
+from spgm.problems.streaming.cluster import gram_factor_with_dask
+from spgm.problems.streaming.sources import BlockLabels
+from spgm.problems.streaming.tsqr import gram_factor
 from spgm.protocols import Array
 
 
@@ -49,7 +50,7 @@ def compress(
     check_progress(progress)
     check_aligned(("A", A, 1), ("B", B, 1), ("weights", weights, 0))
     if weights is not None:
-        weights = source("weights", weights, 1)
+        weights = sources.as_source("weights", weights, 1)
         if weights.dtype.kind == "c":
             raise TypeError(f"weights must be real, not of type {weights.dtype}")
     if B is None:
@@ -63,14 +64,14 @@ def compress(
 
 
 def _from_arrays(A: Any, B: Any, weights: Any, progress: Progress) -> Array:
-    A, B = paired(A, B)
+    A, B = sources.as_source_pair(A, B)
     m = A.shape[1]
     if 0 in A.shape:
         raise ValueError(f"A is empty: its shape is {A.shape}")
     if weights is not None and len(weights) != m:
         raise ValueError(f"weights has {len(weights)} entries, but there are {m} samples")
     with counter(progress, m, " samples") as advance:
-        return condense(_blocks(A, B, weights, 0, advance))
+        return gram_factor(_blocks(A, B, weights, 0, advance))
 
 
 def _from_pairs(pairs: Any, weights: Any, progress: Progress, names: BlockLabels) -> Array:
@@ -80,9 +81,8 @@ def _from_pairs(pairs: Any, weights: Any, progress: Progress, names: BlockLabels
             f"not one {type(pairs).__name__}"
         )
     with counter(progress, None if weights is None else len(weights), " samples") as advance:
-        return condense(
-            M for pair in checked_pairs(pairs, weights, names) for M in _blocks(*pair, advance)
-        )
+        checked = sources.checked_pairs(pairs, weights, names)
+        return gram_factor(M for pair in checked for M in _blocks(*pair, advance))
 
 
 def _blocks(
@@ -90,8 +90,8 @@ def _blocks(
 ) -> Iterator[Array]:
     """Yield blocks that together stand for the weighted [A; B]."""
     if any(map(is_dask, (A, B, weights))):
-        yield condense_with_dask(A, B, weights, start, advance)
+        yield gram_factor_with_dask(A, B, weights, start, advance)
         return
-    for M in slabs(A, B, weights, start):
+    for M in sources.weighted_blocks(A, B, weights, start):
         yield M
         advance(M.shape[1])

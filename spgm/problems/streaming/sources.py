@@ -7,22 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from spgm.core import labels, validation
-from spgm.core.containers import (
-    check_shape_known,
-    in_chunks,
-    is_dask,
-    is_sparse,
-    is_stored,
-    lazy,
-    unmasked,
-)
-from spgm.problems.streaming.triangles import leaf_width
+from spgm.core import containers, labels, validation
+from spgm.core.containers import is_dask, is_sparse, is_stored, lazy
+from spgm.problems.streaming.tsqr import leaf_width
 from spgm.protocols import Array
 
 READ_ENTRIES = 2**21
 """Entries of [A; B] in one read: 16 MB, so that each row of a file comes in a long run."""
-MOST_ENTRIES = 2**24
+MAX_READ_ENTRIES = 2**24
 """How far a read may grow to match the chunks in which the data is stored."""
 
 
@@ -43,7 +35,7 @@ def _mapping(value: object) -> Any:
     return None
 
 
-def source(name: str, value: Any, ndim: int) -> Any:
+def as_source(name: str, value: Any, ndim: int) -> Any:
     """Return ``value`` in a form that can be sliced by sample, without reading it."""
     value = lazy(value)
     if not (is_streamed(value) or (isinstance(value, np.ndarray) and value.dtype != object)):
@@ -51,25 +43,25 @@ def source(name: str, value: Any, ndim: int) -> Any:
     if len(value.shape or ()) != ndim:
         kind = "a two-dimensional matrix" if ndim == 2 else "a vector, with one entry per sample"
         raise ValueError(f"{name} must be {kind}, but its shape is {value.shape}")
-    check_shape_known(name, value)
+    containers.check_shape_known(name, value)
     if value.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not values of type {value.dtype}")
     if is_sparse(value):
         # Any other format would be searched from end to end for each slice.
         return value.tocsc() if ndim == 2 else value.toarray()
-    return in_chunks(name, value) if is_dask(value) else value
+    return containers.in_chunks(name, value) if is_dask(value) else value
 
 
-def paired(A: Any, B: Any) -> tuple[Any, Any]:
+def as_source_pair(A: Any, B: Any) -> tuple[Any, Any]:
     """Return A and B as sources of one shape."""
     labels.agreed({"A": A, "B": B})
-    A, B = source("A", A, 2), source("B", B, 2)
+    A, B = as_source("A", A, 2), as_source("B", B, 2)
     validation.same_shape(A.shape, B.shape)
     return A, B
 
 
 class BlockLabels:
-    """Holds the labels of each block against those of earlier blocks, and of the weights."""
+    """Checks the labels of each block against those of earlier blocks, and of the weights."""
 
     def __init__(self, weights: object) -> None:
         self.rows: list[Any] = [None, None]
@@ -99,15 +91,17 @@ def checked_pairs(
     pairs: Iterable[Any], weights: Any, names: BlockLabels
 ) -> Iterator[tuple[Any, Any, Any, int]]:
     """Yield each pair that has samples, with its weights and the position of its first sample."""
-    start, n = 0, None
+    start = 0
+    n = None
     for number, pair in enumerate(pairs):
         try:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(f"expected a pair (A_block, B_block), not {pair!r:.60}")
             if np.isscalar(pair[0]):
                 raise TypeError("B is missing: give A and B, or pairs of blocks, not one matrix")
-            A, B = paired(*pair)
-            n, stop = A.shape[0] if n is None else n, start + A.shape[1]
+            A, B = as_source_pair(*pair)
+            n = A.shape[0] if n is None else n
+            stop = start + A.shape[1]
             if A.shape[0] != n:
                 raise ValueError(f"A and B have {A.shape[0]} rows, but earlier blocks have {n}")
             names.add(pair[0], pair[1], A.shape[1])
@@ -126,17 +120,18 @@ def checked_pairs(
     names.check_weights()
 
 
-def slabs(A: Any, B: Any, weights: Any, start: int = 0) -> Iterator[Array]:
+def weighted_blocks(A: Any, B: Any, weights: Any, start: int = 0) -> Iterator[Array]:
     """Yield the weighted [A; B] in new arrays of bounded size. Errors count from ``start``."""
     n, m = A.shape
     width = max(READ_ENTRIES // (2 * n), leaf_width(2 * n))
     for value in (A, B):
         # A whole chunk is unpacked for each read that touches it.
-        if is_stored(value) and value.chunks and 2 * n * value.chunks[1] <= MOST_ENTRIES:
+        if is_stored(value) and value.chunks and 2 * n * value.chunks[1] <= MAX_READ_ENTRIES:
             width = max(width // value.chunks[1], 1) * value.chunks[1]
     dtype = complex if "c" in (A.dtype.kind, B.dtype.kind) else float
     for first in range(0, m, width):
-        part, place = slice(first, min(first + width, m)), start + first
+        part = slice(first, min(first + width, m))
+        place = start + first
         M: Array = np.empty((2 * n, part.stop - first), dtype)
         _read("A", A, part, M[:n])
         _read("B", B, part, M[n:])
@@ -151,11 +146,16 @@ def slabs(A: Any, B: Any, weights: Any, start: int = 0) -> Iterator[Array]:
         yield M
 
 
+def columns(value: Any, part: slice) -> Any:
+    """Return some of the samples: columns of a matrix, or entries of the weights."""
+    return value[:, part] if len(value.shape) == 2 else value[part]
+
+
 def _read(name: str, value: Any, part: slice, out: Array) -> None:
-    piece = unmasked(value[:, part] if out.ndim == 2 else value[part], name)
+    piece = containers.unmasked(columns(value, part), name)
     out[...] = piece.toarray() if is_sparse(piece) else piece
     # Pages of a map count as this process's memory until it lets go of them. A copy-on-write
-    # map must keep them: they are the only home of the caller's changes.
+    # map must keep them: the caller's changes exist nowhere else.
     mapping = _mapping(value)
     if mapping is not None and mapping.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
         with suppress(OSError):  # Locked pages stay.

@@ -6,37 +6,51 @@ here, so it is applied to Mᵀ: from Mᵀ = QR follows RᵀR̄ = MMᴴ, for comp
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from spgm.protocols import Array
 
-# The rounding of a sum grows with its length, in proportion when samples repeat. Short leaves
-# and a tree of merges keep it below the threshold of `numerical_rank`, for any number of samples.
-LEAF_SAMPLES = 512
-LEAF_ASPECT = 5
-"""A leaf is also this many times as wide as high, so that merges cost little beside it."""
-FAN_IN = 4
-PANEL = 64
-"""LAPACK's block size. Its recursive panels make geqrt up to 3 times as fast as geqrf here."""
+
+class TSQRSettings(NamedTuple):
+    """The shape of the reduction tree, whose leaves are QR decompositions of blocks of samples."""
+
+    leaf_samples: int = 512
+    """The rounding error of a sum grows with its length, in proportion when samples repeat.
+
+    Short leaves and a tree of merges keep it below the threshold of `numerical_rank`, for any
+    number of samples.
+    """
+    leaf_aspect: int = 5
+    """A leaf is also this many times as wide as high, so that merges cost little beside it."""
+    fan_in: int = 4
+    """The number of R factors that are merged into one at each level of the tree."""
+    panel: int = 64
+    """LAPACK's block size. Its recursive panels make geqrt up to 3 times as fast as geqrf here."""
+
+
+SETTINGS = TSQRSettings()
 
 
 def leaf_width(rows: int) -> int:
     """Return the number of samples that one QR decomposition takes."""
-    return max(LEAF_SAMPLES, LEAF_ASPECT * rows)
+    return max(SETTINGS.leaf_samples, SETTINGS.leaf_aspect * rows)
 
 
-def condense(blocks: Iterable[Array]) -> Array:
+def gram_factor(blocks: Iterable[Array]) -> Array:
     """Return L with LLᴴ = Σ MMᴴ over one or more blocks M, and no more columns than rows."""
-    # As in counting, each level holds one triangle, and carries it up after FAN_IN additions.
+    # Like a digit of a counter, each level holds one R, and carries it up after fan_in additions.
     levels: dict[int, Array] = {}
     for count, leaf in enumerate(_leaves(blocks), start=1):
         if count == 1 and leaf.shape[1] <= len(leaf):
             return leaf
-        level, R = 1, _triangle(leaf)
-        while count % (level * FAN_IN) == 0:
-            level, R = level * FAN_IN, _merge(levels.pop(level), R)
+        level = 1
+        R = _r_factor(leaf)
+        while count % (level * SETTINGS.fan_in) == 0:
+            R = _merge(levels.pop(level), R)
+            level *= SETTINGS.fan_in
         levels[level] = _merge(levels[level], R) if level in levels else R
     return reduce(_merge, (levels[level] for level in sorted(levels))).T
 
@@ -48,8 +62,9 @@ def _leaves(blocks: Iterable[Array]) -> Iterator[Array]:
     for M in blocks:
         width = leaf_width(len(M))
         while M.size:
-            pieces.append(M[:, : width - filled])
-            filled, M = filled + pieces[-1].shape[1], M[:, width - filled :]
+            piece, M = M[:, : width - filled], M[:, width - filled :]
+            pieces.append(piece)
+            filled += piece.shape[1]
             if filled == width:
                 yield np.hstack(pieces)
                 pieces, filled = [], 0
@@ -57,11 +72,11 @@ def _leaves(blocks: Iterable[Array]) -> Iterator[Array]:
         yield np.hstack(pieces)
 
 
-def _triangle(M: Array) -> Array:
+def _r_factor(M: Array) -> Array:
     """Return the square R factor of Mᵀ. M is overwritten."""
     rows, rank = len(M), min(M.shape)
     geqrt = get_lapack_funcs("geqrt", (M,))
-    packed = geqrt(min(PANEL, rank), M.T, overwrite_a=True)[0]
+    packed = geqrt(min(SETTINGS.panel, rank), M.T, overwrite_a=True)[0]
     R = np.zeros((rows, rows), M.dtype, order="F")
     R[:rank] = np.triu(packed[:rank])
     return R
@@ -70,5 +85,5 @@ def _triangle(M: Array) -> Array:
 def _merge(R: Array, S: Array) -> Array:
     """Return the R factor of one triangle stacked on another. Both are overwritten."""
     tpqrt = get_lapack_funcs("tpqrt", (R, S))
-    merged: Array = tpqrt(len(R), min(PANEL // 4, len(R)), R, S, True, True)[0]
+    merged: Array = tpqrt(len(R), min(SETTINGS.panel // 4, len(R)), R, S, True, True)[0]
     return merged
