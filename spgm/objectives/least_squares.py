@@ -102,7 +102,7 @@ class _SpreadRows:
 
 def _block_terms(A: Array, b: Array, first_row: int, x: Array, with_b: bool) -> tuple[float, Array]:
     with np.errstate(all="ignore"):
-        residual = product(A, x) - (b if with_b else np.zeros_like(b))
+        residual = product(A, x) - (b if with_b else 0 * b)  # Keeps the type and any NaN of b.
         value, gradient = 0.5 * inner(residual, residual), adjoint_product(A, residual)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         refuse_non_finite("A", A, first_row)
