@@ -122,8 +122,8 @@ def claims(problem, is_right=None, **options):
 
 @cache
 def regressions():
-    folder = Path(os.environ.get("SPGM_REFERENCE_DATA", ""), "nist")
-    return list(nist.runs(folder))
+    folder = os.environ.get("SPGM_REFERENCE_DATA")
+    return list(nist.runs(Path(folder, "nist"))) if folder else []
 
 
 def on_nist(index, iterations):

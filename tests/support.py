@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def extra(name):
-    """Import a heavy optional package. Without it the test is skipped, except in CI."""
+    """Import an optional package. Without it the test is skipped, except in CI."""
     required = os.environ.get("SPGM_REQUIRE_EXTRAS")
     return importlib.import_module(name) if required else pytest.importorskip(name)
 
@@ -24,11 +24,17 @@ def lags(n):
 
 
 def reference_path(name):
-    """Return the path of a file of real data, or skip the test."""
+    """Return the path of a file or folder of real data. Skip the test only if none was given."""
     folder = os.environ.get("SPGM_REFERENCE_DATA")
     if not folder:
         pytest.skip("SPGM_REFERENCE_DATA is not set")
-    return Path(folder, name)
+    path = Path(folder, name)
+    try:
+        if not (os.listdir(path) if path.is_dir() else path.read_bytes()):
+            raise OSError(f"{path} is empty")
+    except OSError as error:
+        pytest.fail(f"SPGM_REFERENCE_DATA is set, but its data cannot be read: {error}")
+    return path
 
 
 def reference_matrix(name):

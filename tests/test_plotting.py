@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import spgm
+from tests.support import extra
 
-Figure = pytest.importorskip("matplotlib.figure").Figure
+Figure = extra("matplotlib.figure").Figure
 A, B = np.random.default_rng(0).normal(size=(2, 6, 9))
 
 

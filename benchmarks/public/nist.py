@@ -14,7 +14,10 @@ STEP = 1e-30
 
 def runs(folder):
     """Yield both starts of each regression, with the certified parameters and sum of squares."""
-    for path in sorted(Path(folder).glob("*.dat")):
+    paths = sorted(Path(folder).glob("*.dat"))
+    if not paths:
+        raise FileNotFoundError(f"NIST's .dat files cannot be read from {folder}")
+    for path in paths:
         text = path.read_text()
         table = np.array([row.split() for row in re.findall(r"\n +b\d+ = (.*)", text)], float)
         squares = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])

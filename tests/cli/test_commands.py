@@ -152,6 +152,15 @@ def test_ctrl_c_while_writing_leaves_the_old_file(run, monkeypatch):
     assert sorted(os.listdir()) == ["A.csv", "B.csv", "G.csv", "X.csv"]
 
 
+def test_ctrl_c_stays_ignored_if_the_caller_ignores_it(run, monkeypatch):
+    monkeypatch.setattr(writing, "write_text", lambda *_: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        assert "X written" in run("psdp A.csv B.csv -o X.csv")
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 @posix
 @pytest.mark.parametrize("name", ["X.csv", "X.xlsx", "X.npy", "X.mtx"])
 def test_a_full_disk_leaves_the_old_file(name):
@@ -187,7 +196,7 @@ def test_a_closed_pipe_ends_the_command_quietly():
 
 
 def test_plot_writes_a_picture(run):
-    pytest.importorskip("matplotlib")
+    support.extra("matplotlib")
     run("psdp A.csv B.csv --plot run.png")
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
 

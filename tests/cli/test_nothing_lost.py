@@ -109,7 +109,6 @@ def rows(X, real=writing._rows):
     yield from real(X)
     signal.raise_signal(signal.{name})
 writing._rows = rows
-signal.signal(signal.{name}, signal.SIG_DFL)
 raise SystemExit(main())
 """
     Path("X.xlsx").write_text("old")
@@ -129,7 +128,6 @@ def test_ctrl_c_during_start_up_gives_no_traceback(command, tmp_path):
         [*command, "nearest-psd", "G.csv"],
         capture_output=True,
         env=os.environ | {"PYTHONPATH": str(tmp_path)},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert (done.returncode, done.stderr) == (130, b"spgm: interrupted\n")
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import spgm
-from tests.support import normal
+from tests.support import extra, normal
 
-da = pytest.importorskip("dask.array")
+da = extra("dask.array")
 
 
 @pytest.mark.parametrize("chunks", [(40, 6), (7, 4), ((1, 0, 39), (6,))])
@@ -50,7 +50,7 @@ def test_bad_data_is_reported_with_its_place():
 
 
 def test_the_solver_runs_on_rows_spread_over_two_processes():
-    distributed = pytest.importorskip("distributed")
+    distributed = extra("distributed")
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(2000, 8)), rng.normal(size=2000)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

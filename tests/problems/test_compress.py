@@ -13,7 +13,7 @@ import spgm
 from spgm.core.tolerances import EPS
 from spgm.problems.psdp.reduction import numerical_rank
 from spgm.problems.streaming import is_streamed, sources
-from tests.support import ROOT, conditioned, normal, planted, right_side
+from tests.support import ROOT, conditioned, extra, normal, planted, right_side
 
 KINDS = ["array", "list", "memmap", "transposed memmap", "hdf5", "csr", "coo", "dask", "dask tiles"]
 
@@ -31,11 +31,11 @@ def store(tmp_path, monkeypatch):
             np.save(path, np.ascontiguousarray(turn(M)))
             return turn(np.load(path, mmap_mode="r"))
         if kind == "hdf5":
-            files.append(pytest.importorskip("h5py").File(path, "w"))
+            files.append(extra("h5py").File(path, "w"))
             return files[-1].create_dataset("M", data=M, chunks=(*M.shape[:-1], 70))
         if kind.startswith("dask"):
             chunks = (2, 97)[-M.ndim :] if kind == "dask tiles" else (-1, 600)[-M.ndim :]
-            return pytest.importorskip("dask.array").from_array(M, chunks)
+            return extra("dask.array").from_array(M, chunks)
         sparse = {"csr": scipy.sparse.csr_matrix, "coo": scipy.sparse.coo_array}
         return ({"array": np.array, "list": np.ndarray.tolist} | sparse)[kind](M)
 
@@ -100,7 +100,7 @@ def test_blocks_may_have_any_widths_and_turn_complex_late(n, widths):
     st.integers(1, 5),
 )
 def test_dask_arrays_may_have_any_chunks(n, widths, height):
-    da = pytest.importorskip("dask.array")
+    da = extra("dask.array")
     A, B = normal(np.random.default_rng(widths), 2, n, sum(widths))
     a, b = da.from_array(A, (height, tuple(widths))), da.from_array(B, (-1, tuple(widths[::-1])))
     assert_equivalent(spgm.compress_samples(a, b), A, B)
@@ -120,7 +120,7 @@ def test_a_producer_may_reuse_its_buffer_and_finds_it_unchanged():
 
 
 def test_dask_reads_each_chunk_once_though_all_three_inputs_need_it():
-    da = pytest.importorskip("dask.array")
+    da = extra("dask.array")
     M, reads = normal(np.random.default_rng(4), 3, 4000), []
 
     def read(block, block_id):
@@ -188,7 +188,7 @@ def test_a_million_repeated_samples_do_not_raise_the_rank(route, period, seed):
     block = rng.random((3, rank)) @ rng.random((rank, period))
     A = np.tile(block, 10**6 // period)
     if route == "dask":
-        A = pytest.importorskip("dask.array").from_array(A, (3, 50_000), name=False)
+        A = extra("dask.array").from_array(A, (3, 50_000), name=False)
     A2, _ = spgm.compress_samples(*([pairs(A, A, 999)] if route == "blocks" else [A, A]))
     sigma = np.linalg.svd(A2, compute_uv=False)
     assert numerical_rank(sigma, 3) == rank, sigma / sigma[0] / EPS
@@ -265,7 +265,7 @@ def test_dask_chunks_of_unknown_size_are_refused_with_the_remedy(store):
 
 
 def test_frames_whose_labels_are_in_different_orders_are_refused():
-    A = pytest.importorskip("pandas").DataFrame(ONES, index=["x", "y"])
+    A = extra("pandas").DataFrame(ONES, index=["x", "y"])
     with pytest.raises(ValueError, match="different orders"):
         spgm.compress_samples(A, A.iloc[::-1])
 

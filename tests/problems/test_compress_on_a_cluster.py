@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import spgm
-from tests.support import conditioned, right_side
+from tests.support import conditioned, extra, right_side
 
-distributed = pytest.importorskip("distributed")
-da = pytest.importorskip("dask.array")
+distributed = extra("distributed")
+da = extra("dask.array")
 
 CHUNK, CHUNKS = 600, 16
 PATIENCE = 60

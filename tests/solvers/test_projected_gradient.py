@@ -167,23 +167,29 @@ def test_neither_the_start_nor_the_iterates_can_be_changed():
         spgm.minimize(lambda x: x.fill(0), x0, jac=problem.gradient)
 
 
-@pytest.mark.parametrize(("method", "condition"), [("spg", 100), ("auto", 1e4)])
-def test_old_iterates_are_freed_at_once(method, condition):
-    problem, _ = squares(condition=condition)
-    points, alive = [], []
+@pytest.mark.parametrize("method", ["spg", "auto"])
+def test_old_iterates_are_freed_without_the_cycle_collector(method):
+    # Rosenbrock's function in n variables takes several times n iterations, whatever the stop rule.
+    points, numbers, alive = weakref.WeakValueDictionary(), itertools.count(), []
 
     def fun(x):
-        points.append(weakref.ref(x))
-        alive.append(sum(point() is not None for point in points))
-        return problem.value(x)
+        points[next(numbers)] = x
+        return rosen(x)
+
+    def count_live_points(state):
+        alive.append(len(points))
+        if state.nit == 500:
+            raise StopIteration
 
     gc.disable()
     try:
-        spgm.minimize(fun, np.ones(12), jac=problem.gradient, method=method)
+        spgm.minimize(fun, -np.ones(400), jac=rosen_der, method=method, callback=count_live_points)
     finally:
         gc.enable()
-    assert len(points) > 30
-    assert max(alive) <= 6
+    assert len(alive) == 500
+    assert min(alive) >= 1, "fun sees only copies, so the count says nothing of the iterates"
+    # A solver may keep a few more points later on, but not a number that grows with the run.
+    assert max(alive) <= max(alive[:50]) + 10
 
 
 def test_one_solver_serves_many_threads():

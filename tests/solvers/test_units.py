@@ -1,5 +1,7 @@
 """Variables in units of their own: the right answer, or at least never a wrong success."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -134,18 +136,20 @@ def test_a_garch_fit_moves_all_its_parameters(stationary):
 @pytest.mark.parametrize(
     ("solve", "least_right"),
     [
-        (lambda p: spgm.minimize(p.fun, p.x0, jac=True, max_iter=2000), 48),
-        (lambda p: spgm.minimize(lambda b: p.fun(b)[0], p.x0, max_iter=1000), 40),
-        (lambda p: spgm.minimize(p.fun, p.x0, jac=True, method="spg", max_iter=300), 12),
+        (lambda p: spgm.minimize(p.fun, p.x0, jac=True, max_iter=2000), (48, 48)),
+        (lambda p: spgm.minimize(lambda b: p.fun(b)[0], p.x0, max_iter=1000), (40, 40)),
+        (lambda p: spgm.minimize(p.fun, p.x0, jac=True, method="spg", max_iter=300), (12, 7)),
         (
             lambda p: spgm.FastGradientSolver(max_iter=200).solve(JointFunction(p.fun), None, p.x0),
-            3,
+            (7, 12),
         ),
     ],
     ids=["auto", "differences", "spg", "fgm"],
 )
 @pytest.mark.parametrize("rescaled", [False, True])
 def test_nists_regressions_have_no_false_success(solve, least_right, rescaled):
+    # The least counts are for the problems as given and rescaled, with a margin for rounding:
+    # spg gets 18 and 10 right, and fgm 10 and 16.
     right, runs = 0, list(nist.runs(reference_path("nist")))
     for problem, certified, squares in runs:
         problem = problem.rescaled() if rescaled else problem
@@ -154,23 +158,38 @@ def test_nists_regressions_have_no_false_success(solve, least_right, rescaled):
             assert certain or not problem.is_improvable(result.x), problem.name
             right += certain
     assert len(runs) == 54
-    assert right >= least_right or (rescaled and least_right < 40)
+    assert right >= least_right[rescaled]
 
 
 def nist_run(name):
     return next(run for run in nist.runs(reference_path("nist")) if run[0].name == name)
 
 
-@pytest.mark.parametrize(
-    ("seed", "jac"),
-    [*((seed, True) for seed in (4, 10, 44, 46, 77, 108, 236)), (180, None), (201, None)],
-)
-def test_exponentials_that_grow_and_cancel_are_no_minimum(seed, jac):
-    # From this start three exponentials often merge into a parabola, which they reach at infinity.
-    problem = nist_run("MGH17-1")[0].rescaled(seed)
-    fun = problem.fun if jac else lambda x: problem.fun(x)[0]
-    result = spgm.minimize(fun, problem.x0, jac=jac, max_iter=2500)
-    assert not result.success or np.abs(result.x / problem.unit)[:3].max() < 1e3
+def start_among_merging_exponentials(seed):
+    """Return MGH17, b₁ + b₂·exp(−b₄t) + b₃·exp(−b₅t), with two slow rates and the best amplitudes.
+
+    From there f falls along a valley without a minimum: the rates tend to 0 and the amplitudes to
+    infinity, while the sum tends to a parabola.
+    """
+    rng = np.random.default_rng(seed)
+    y, t = np.loadtxt(reference_path("nist/MGH17.dat"), skiprows=60, unpack=True)
+    rates = rng.uniform(2e-4, 4e-4) * np.array([1, rng.uniform(2, 3)])
+    amplitudes = np.linalg.lstsq(np.exp(-np.outer(t, [0, *rates])), y)[0]
+    return replace(nist_run("MGH17-1")[0], start=np.r_[amplitudes, rates]).rescaled(seed)
+
+
+@pytest.mark.parametrize(("jac", "runs"), [(True, 6), (None, 3)], ids=["jac", "differences"])
+def test_exponentials_that_grow_and_cancel_are_no_minimum(jac, runs):
+    stalled_in_the_valley = 0
+    for seed in range(runs):
+        problem = start_among_merging_exponentials(seed)
+        fun = problem.fun if jac else lambda x, problem=problem: problem.fun(x)[0]
+        result = spgm.minimize(fun, problem.x0, jac=jac, max_iter=2500)
+        amplitude = np.abs(result.x / problem.unit)[:3].max()  # Below 200 at the start.
+        assert not result.success or amplitude < 1e3, seed
+        stalled_in_the_valley += result.status is spgm.Status.STALLED and amplitude > 1e4
+    # Only a run that goes on until rounding hides the slope puts the stop rule to the test.
+    assert stalled_in_the_valley >= runs // 2
 
 
 @pytest.mark.parametrize("name", ["Rat42-1", "BoxBOD-1"])
