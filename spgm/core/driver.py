@@ -70,12 +70,12 @@ class State:
     nit: int
     fun: float
     optimality: float
-    _build_x: Callable[[], Array] = field(repr=False)
+    _reveal: Callable[[], Array] = field(repr=False)
 
     @cached_property
     def x(self) -> Array:
         """The current point. It is built on demand, and is the callback's to keep."""
-        return self._build_x()
+        return self._reveal()
 
 
 Callback = Callable[[State], object]
