@@ -19,7 +19,15 @@ from spgm.problems.psdp.solve import solve_psdp
 from spgm.problems.scipy_bridge import scipy_method
 from spgm.problems.streaming import compress_samples
 from spgm.protocols import ConvexSet, LineSearch, Objective, StepSizePolicy
-from spgm.result import ConvergenceWarning, History, NearestResult, PSDPResult, Result, Status
+from spgm.result import (
+    ConvergenceWarning,
+    History,
+    InfeasibleError,
+    NearestResult,
+    PSDPResult,
+    Result,
+    Status,
+)
 from spgm.searches import Armijo, Grippo, NoLineSearch, ZhangHager
 from spgm.sets.affine import AffineSet, Halfspace, Hyperplane
 from spgm.sets.ball import L2Ball, SecondOrderCone, Sphere
@@ -66,6 +74,7 @@ __all__ = [
     "Halfspace",
     "History",
     "Hyperplane",
+    "InfeasibleError",
     "Intersection",
     "L1Ball",
     "L2Ball",

@@ -29,6 +29,10 @@ class ConvergenceWarning(UserWarning):
     """A run ended without success."""
 
 
+class InfeasibleError(ValueError):
+    """No point meets all the constraints."""
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """The objective, the optimality measure and the step size, one entry per iteration."""

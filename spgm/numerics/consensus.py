@@ -23,6 +23,7 @@ from spgm.core.linalg import Operator, binary_scale, inner, norm
 from spgm.core.tolerances import EPS
 from spgm.numerics.anderson import Anderson
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 
 
 class ConsensusSettings(NamedTuple):
@@ -91,7 +92,7 @@ def _check_feasible(first: Operator, others: list[Operator], z: Array) -> None:
     # The sets' variational inequalities add up to ⟨z − back, back − w⟩ ≥ margin for a common w.
     margin = inner((z - Y) / size, (back - Y) / size) / len(others)
     if margin > SETTINGS.infeasible_distance * (norm(z - back) / size + EPS):
-        raise ValueError(f"the intersection is empty: its sets stay {norm(z - Y):.3g} apart")
+        raise InfeasibleError(f"the intersection is empty: its sets stay {norm(z - Y):.3g} apart")
 
 
 class _TrustRegionAnderson:

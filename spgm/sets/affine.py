@@ -9,6 +9,7 @@ from spgm.core.linalg import Operator, adjoint, inner, norm
 from spgm.core.tolerances import CONSISTENCY_TOL, EPS
 from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 from spgm.sets.base import UNCOUPLED, BuiltinSet, Inequalities, broadcast, parameter
 
 
@@ -99,7 +100,7 @@ class AffineSet(BuiltinSet):
         self.axes = labels.of_system(A, b)
         rows, sides = unit_rows(self.A, self.b)
         if sides[~rows.any(axis=1)].any():
-            raise ValueError("the set is empty: a row of A is zero, but its entry of b is not")
+            raise InfeasibleError("the set is empty: a row of A is zero, but its entry of b is not")
         U, sigma, Vh = np.linalg.svd(rows, full_matrices=False)
         rank = int(np.count_nonzero(sigma > max(rows.shape) * EPS * sigma[0]))
         self._normals = adjoint(Vh[:rank])
@@ -107,7 +108,7 @@ class AffineSet(BuiltinSet):
         self._foot = self._normals @ self._heights
         misfit = norm(rows @ self._foot - sides)
         if misfit > CONSISTENCY_TOL * sigma[0] * norm(self._foot):
-            raise ValueError(
+            raise InfeasibleError(
                 "the set is empty: the equations Ax = b contradict each other, by "
                 f"{misfit / norm(sides):.1e} of the size of b"
             )

@@ -10,6 +10,7 @@ from spgm.core import labels
 from spgm.core.linalg import Operator
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 from spgm.sets.base import (
     MAX_ROW_FORM_SIZE,
     UNCOUPLED,
@@ -46,7 +47,7 @@ class Box(BuiltinSet):
         empty = (low > high) | (low == math.inf) | (high == -math.inf)
         if empty.any():
             index = tuple(np.argwhere(empty)[0].tolist())
-            raise ValueError(
+            raise InfeasibleError(
                 f"the box is empty: no number lies between lower = {low[index]} and "
                 f"upper = {high[index]}" + (f" at {list(index)}" if index else "")
             )

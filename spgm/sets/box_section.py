@@ -12,6 +12,7 @@ from spgm.core.linalg import Operator, inner
 from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
 from spgm.numerics.jacobians import section
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 from spgm.sets.affine import Hyperplane
 from spgm.sets.base import (
     Bounds,
@@ -91,7 +92,7 @@ class BoxSection(BuiltinSet):
             <= b
             <= high + CONSISTENCY_TOL * np.abs(most).sum()
         ):
-            raise ValueError(
+            raise InfeasibleError(
                 f"the set is empty: within the bounds a·x ranges from {low * unit:g} to "
                 f"{high * unit:g}, but b is {self.b:g}"
             )

@@ -14,6 +14,7 @@ from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
 from spgm.numerics.affine_map import matrix_map
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 from spgm.sets.affine import as_vector, tangent_part, unit_rows
 from spgm.sets.base import UNCOUPLED, BuiltinSet, ConstraintBlock, Inequalities, parameter
 from spgm.sets.box import Box
@@ -41,7 +42,7 @@ class Polyhedron(BuiltinSet):
         rows, sides = unit_rows(self.A, self.b)
         infeasible = (sides == -math.inf) | ((sides < 0) & ~rows.any(axis=1))
         if infeasible.any():
-            raise ValueError(f"the set is empty: no point meets row {infeasible.argmax()}")
+            raise InfeasibleError(f"the set is empty: no point meets row {infeasible.argmax()}")
         self._rows, self._sides = rows[sides < math.inf], sides[sides < math.inf]
         self._project(np.zeros(rows.shape[1]))  # Refuse an empty set now.
 
@@ -112,7 +113,9 @@ class _ActiveSet:
             limits = self.multipliers[falling] / coefficients[falling]
             step = min(full, limits.min(initial=math.inf))
             if step == math.inf:
-                raise ValueError("the set is empty: its linear constraints contradict each other")
+                raise InfeasibleError(
+                    "the set is empty: its linear constraints contradict each other"
+                )
             if independent:
                 self.z -= step * direction
             self.multipliers = np.maximum(self.multipliers - step * coefficients, 0.0)

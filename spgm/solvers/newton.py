@@ -17,13 +17,14 @@ from spgm.core.driver import Counts, Halt, Iterate
 from spgm.core.linalg import from_real, inner, irregular, shifted, to_real
 from spgm.core.tolerances import ROUNDING_LEVEL, TINY
 from spgm.numerics.affine_map import real_parametrisation
-from spgm.numerics.alm.certificate import InfeasibleError, Solution, certify
+from spgm.numerics.alm.certificate import Solution, certify
 from spgm.numerics.alm.iteration import alm_steps
 from spgm.numerics.alm.quadratic import ConvexQuadratic, as_matrix, cholesky_solver
 from spgm.objectives.least_squares import LeastSquares
 from spgm.objectives.procrustes import ProcrustesObjective
 from spgm.objectives.quadratic import Quadratic
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 from spgm.searches import Armijo
 from spgm.sets.alm_constraints import as_constraints
 from spgm.sets.base import bounds, constraint_blocks, is_builtin, is_composite

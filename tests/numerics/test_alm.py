@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from spgm.core.driver import Counts
 from spgm.numerics.affine_map import IDENTITY, AffineMap
-from spgm.numerics.alm.certificate import InfeasibleError, certify
+from spgm.numerics.alm.certificate import certify
 from spgm.numerics.alm.constraints import Constraint, Projection
 from spgm.numerics.alm.iteration import ALMStep, _next_subproblem, alm_steps
 from spgm.numerics.alm.lagrangian import AugmentedLagrangian
@@ -22,6 +22,7 @@ from spgm.numerics.alm.psd_constraint import ScaledCone
 from spgm.numerics.alm.quadratic import ConvexQuadratic
 from spgm.numerics.alm.settings import SETTINGS
 from spgm.numerics.jacobians import Face
+from spgm.result import InfeasibleError
 from tests.support import conditioned, orthonormal
 
 N = 10

@@ -25,16 +25,12 @@ from spgm.numerics.alm.iteration import ALMStep
 from spgm.numerics.alm.lagrangian import Point
 from spgm.numerics.alm.settings import SETTINGS
 from spgm.protocols import Array
-from spgm.result import Status
+from spgm.result import InfeasibleError, Status
 
 NO_BOUND = (
     "Optimal: the objective is singular or nearly so, which leaves no bound, but the optimality "
     "conditions hold. X may not be unique."
 )
-
-
-class InfeasibleError(ValueError):
-    """The sets have no common point."""
 
 
 class Solution(NamedTuple):

@@ -16,7 +16,6 @@ import numpy as np
 from spgm.core.driver import Counts, Iterate, Run, drive
 from spgm.core.linalg import binary_scale
 from spgm.core.tolerances import INPUT_ROUNDING
-from spgm.numerics.alm.certificate import InfeasibleError
 from spgm.numerics.max_determinant import NoCompletion, completion_iterates
 from spgm.numerics.nearest_psd import VALID, nearest_iterates
 from spgm.numerics.psd_cone import cholesky_margin
@@ -26,7 +25,7 @@ from spgm.problems.nearest import graded
 from spgm.problems.nearest.loadings import check_structure, fit_loadings
 from spgm.problems.nearest.target import Request, Target, check_minors
 from spgm.protocols import Array
-from spgm.result import NearestResult, Status
+from spgm.result import InfeasibleError, NearestResult, Status
 
 
 def repair(request: Request) -> NearestResult:
