@@ -123,8 +123,10 @@ def to_real(X: Array, like: Array) -> Array:
 
     This is the adjoint of `from_real`. So if ``like`` is real, imaginary parts are dropped.
     """
-    rows = as_type(X, like.dtype).reshape(*X.shape[: X.ndim - like.ndim], -1)
-    return np.ascontiguousarray(rows).view(like.real.dtype)
+    rows = X.reshape((*X.shape[: X.ndim - like.ndim], -1))
+    if like.dtype.kind != "c":
+        return rows.real
+    return np.ascontiguousarray(rows, like.dtype).view(like.real.dtype)
 
 
 def from_real(v: Array, like: Array) -> Array:

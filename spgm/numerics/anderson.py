@@ -11,12 +11,13 @@ accelerated point whose residual has grown too much is rejected: the iteration f
 and takes the plain step from the point before.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from spgm.core.linalg import diagonal
+from spgm.core.linalg import diagonal, real_view, to_real
 from spgm.core.tolerances import TINY
 from spgm.protocols import Array
 
@@ -33,6 +34,8 @@ class AndersonSettings(NamedTuple):
 
 SETTINGS = AndersonSettings()
 
+_EMPTY = np.empty(0)
+
 
 class Anderson:
     """The history of one run, or of a stack of ``runs`` along the first axis of x.
@@ -45,48 +48,47 @@ class Anderson:
         self._memory = memory
         self._stack = () if runs is None else (runs,)
         self._gram = np.zeros((*self._stack, memory, memory))
-        self._dG = self._dR = self._g = self._r = np.empty(0)
-        self._square: Any = np.full(self._stack, np.inf)[()]
-        """‖r‖² at the last point; infinite if the history starts with the next one."""
-        self._limit: Any = self._square
-        """The greatest ‖r‖² that is accepted at the next point."""
+        self._dG = self._dR = self._g = self._r = _EMPTY
+        self._limit: Any = math.inf if runs is None else np.full(runs, math.inf)
+        """The greatest ‖r‖² that is accepted at the next point; negative after `forget`."""
         self._count = 0
 
     def advance(self, x: Array, residual: Array) -> Array:
         """Return the point to visit after x."""
-        g = (x + residual).reshape(*self._stack, -1).view(float)
-        r = residual.reshape(*self._stack, -1).view(float)
-        square = np.vecdot(r, r)
-        if not self._g.size:
-            self._dG, self._dR = np.empty((2, self._memory, *g.shape))
-            self._g, self._r = g, r
-        rejected = ~(square <= self._limit)
-        restarts = rejected | (self._square == np.inf)
-        restarting = np.count_nonzero(restarts)
-        if restarting:
-            g = np.where(rejected[..., None], self._g, g)
-            r = np.where(rejected[..., None], self._r, r)
-            square = np.where(rejected, self._square, square)[()]
-        if restarting == restarts.size:
-            self._count, accelerated = 0, g
+        if self._stack:
+            g, r = to_real(x + residual, x[0]), to_real(residual, x[0])
+            square = np.vecdot(r, r)
+            all_accepted = (square <= self._limit).all()
         else:
-            accelerated = g - self._correction(g, r, restarts if restarting else None)
-        self._g, self._r, self._square = g, r, square
-        self._limit = SETTINGS.max_growth**2 * square
-        if restarting:  # A plain step is never rejected.
-            self._limit = np.where(restarts, np.inf, self._limit)[()]
-        return accelerated.view(x.dtype).reshape(x.shape)
+            g, r = real_view(x + residual), real_view(residual)
+            square = r.dot(r)
+            all_accepted = square <= self._limit
+        if self._g is _EMPTY:
+            self._dG, self._dR = np.empty((2, self._memory, *g.shape))
+            accelerated, self._limit = g, square + math.inf  # A plain step is never rejected.
+        elif all_accepted:
+            accelerated = g - self._correction(g, r, None)
+            self._limit = SETTINGS.max_growth**2 * square
+        else:
+            restarts = np.logical_not(square <= self._limit)
+            rejected = (restarts & (self._limit >= 0))[..., None]
+            g, r = np.where(rejected, self._g, g), np.where(rejected, self._r, r)
+            if restarts.all():
+                accelerated, self._count = g, 0
+            else:
+                accelerated = g - self._correction(g, r, restarts)
+            self._limit = np.where(restarts, math.inf, SETTINGS.max_growth**2 * square)
+        self._g, self._r = g, r
+        return (accelerated.view(x.dtype) if x.dtype.kind == "c" else accelerated).reshape(x.shape)
 
     def forget(self, runs: Array | bool = True) -> None:
         """Start the history of the marked runs anew, as is needed when their map changes."""
-        self._square = np.where(runs, np.inf, self._square)[()]
-        self._limit = np.where(runs, np.inf, self._limit)[()]
+        self._limit = np.where(runs, -1.0, self._limit)
 
     def keep(self, runs: Array) -> None:
         """Go on with only those runs of a stack that have the given indices."""
-        self._stack, self._gram = (len(runs),), self._gram[runs]
-        self._square, self._limit = self._square[runs], self._limit[runs]
-        if self._g.size:
+        self._stack, self._gram, self._limit = (len(runs),), self._gram[runs], self._limit[runs]
+        if self._g is not _EMPTY:
             self._g, self._r = self._g.take(runs, axis=0), self._r.take(runs, axis=0)
             self._dG, self._dR = self._dG.take(runs, axis=1), self._dR.take(runs, axis=1)
 
@@ -104,7 +106,8 @@ class Anderson:
             _, gamma, singular = dposv(gram, dR.dot(r))
             if singular:
                 self._count, gamma = 0, np.zeros(used)
-            return np.asarray(gamma.dot(dG))
+            correction: Array = gamma.dot(dG)
+            return correction
         if restarts is not None:  # Differences that are zero get the weight zero.
             dR[:, restarts] = gram[restarts] = 0
         gram[:, row] = gram[:, :, row] = np.vecdot(dR, dR[row]).T

@@ -38,7 +38,7 @@ class PSDJacobian:
         side, sums = (y == 0 if self._complement else y > 0), y + z + TINY
         # With the side's eigenvectors Qₛ and the rest Qᵣ, that matrix is K + Kᴴ, where
         # K = (VQₛ/2 + Qᵣ(F∘QᵣᴴVQₛ))Qₛᴴ and F is the block of Ω, or of 1 − Ω, less ½.
-        if (y * z).any():  # Smoothing leaves no eigenvalue out of either side.
+        if y[0] and z[0]:  # Smoothing leaves no eigenvalue out of either side.
             self._complement, side, rest = True, z > 0, z > 0
             factors = (z[:, None] + z) / (sums[:, None] + sums) / 2 - 0.5
         else:

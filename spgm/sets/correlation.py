@@ -9,6 +9,7 @@ from typing_extensions import override
 from spgm.core import validation
 from spgm.core.driver import Controls, Counts, drive
 from spgm.core.linalg import Operator, hermitian
+from spgm.core.tolerances import STALLED_PROJECTION_TOL
 from spgm.numerics.affine_map import AffineMap
 from spgm.numerics.jacobians import one_by_one
 from spgm.numerics.krylov import conjugate_gradients
@@ -63,7 +64,8 @@ class CorrelationMatrices(BuiltinSet):
             # The change in y is the one that keeps the diagonal of X as it is.
             image = J(hermitian(V))
             error = image.diagonal().real
-            change, _ = conjugate_gradients(diagonal_of_J, np.copy, error, 10 * len(x), 1e-24)
+            limit, tol = 10 * len(x), STALLED_PROJECTION_TOL
+            change, _ = conjugate_gradients(diagonal_of_J, np.copy, error, limit, tol * tol)
             return np.asarray(image - J(np.diag(change)))
 
         return one_by_one(apply, x)

@@ -97,7 +97,7 @@ class AutomaticSolver(FirstOrderSolver):
             if rule.nit < due:
                 point = yield from _until(steps, _has_reached(rule, due), Pairs(maxlen=0))
             if point is not start and not _contains_midpoint(point, start):
-                yield from steps
+                yield from steps  # The set is not convex, so these go on to the end.
             reached = yield from newton_iterates(point, rule, self.tol)
             if reached is not point:
                 steps = self._first_order(reached, rule)
@@ -123,7 +123,7 @@ class AutomaticSolver(FirstOrderSolver):
             return (yield from self._memoryless(start, rule, min(max(size, fewest), most), pairs))
         steps = ProjectedGradientSolver(tol=self.tol)._iterates(start, rule)
         if not sets.is_convex(over):
-            yield from steps
+            yield from steps  # These go on to the end of the run.
         window = SETTINGS.spectral_window * (1 if size <= SETTINGS.large_size else 10)
         point = yield from _until(steps, _is_slow(rule, window), pairs)
         if not _contains_midpoint(point, start):  # A user's set may not be convex after all.

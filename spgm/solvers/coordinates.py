@@ -65,7 +65,7 @@ class Coordinates:
         J = derivative(over, self.to_array(v), self.to_array(nearest), self.oracle.project)
         if isinstance(J, Face) and not self._complex:
             return J if self._is_real_vector else Face(J.free.ravel(), J.normals)
-        return lambda V: self.to_vector(J(self.to_array(np.atleast_2d(V)))).reshape(V.shape)
+        return lambda V: to_real(J(from_real(V, self._like)), self._like)
 
     def check_scaling(self, weights: Array, v: Array, nearest: Array) -> bool:
         """Tell whether ``nearest`` is the projection of v in the norm with these weights too.

@@ -64,26 +64,26 @@ def newton_iterates(
         q = _TaylorModel(point)
         if not q.may_be_convex():
             break
-        solution, certificate = yield from _minimise(q, rule)
+        solution, optimal = yield from _minimise(q, rule)
         if solution is None or q.may_be_unbounded(solution.x):
             break
-        end = _make_feasible(point, q.space.forward(solution.x), solved=certificate is not None)
-        if certificate and q.is_the_problem():
+        end = _make_feasible(point, q.space.forward(solution.x), solved=optimal is not None)
+        if optimal and q.is_the_problem():
             last = Evaluation(point.oracle, end)
             if last.fun <= solution.fun + solution.error + ROUNDING_LEVEL * q.term_size(solution.x):
                 error = q.relative_error(solution)
-                termination = certificate if error <= max(tol, ROUNDING_LEVEL) else SINGULAR
+                termination = optimal if error <= max(tol, ROUNDING_LEVEL) else SINGULAR
                 yield Iterate(last, last.fun, error, 1.0, termination)
         size = q.scaled_norm(q.centre)
         slope = max(-inner(point.gradient, end - point.x), 0.0)
-        if not (certificate or slope):
+        if not (optimal or slope):
             break
         direction = FeasibleDirection(point, end, slope, size * size)
         point = trial = direction.accept(Armijo().start().search(direction, 1.0))
         error = q.scaled_norm(q.space.adjoint(trial.s)) / (size + TINY) / trial.step
         estimate = Estimate(error, error, confirmed=True, at_rounding=error <= ROUNDING_LEVEL)
         yield rule.assess(trial, estimate, direction.trials - 1)
-        if not certificate:
+        if not optimal:
             break
     return point
 

@@ -94,6 +94,7 @@ class _ConeHessian(PenaltyHessian):
 
     @override
     def assembly_cost(self, size: int) -> float:
+        # The products of `add_to`, and Python's overhead for each of the n rows, as measured.
         return size * self.image.size / 8 + 2000 * math.sqrt(self.image.size)
 
     @override

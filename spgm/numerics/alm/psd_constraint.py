@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spgm.core.linalg import fill_zeros, gram, hermitian, outer, shifted
+from spgm.core.tolerances import TINY
 from spgm.numerics.alm.constraints import Projection
 from spgm.numerics.psd_cone import PSDJacobian, project_psd
 from spgm.protocols import Array
@@ -46,7 +47,10 @@ class ScaledCone:
         if projection.values[0] > 0:
             return Projection(hermitian(U), lambda: hermitian)
         nearest = shifted(projection.point / self._S, self._floor)
-        return Projection(nearest, lambda: ScaledJacobian(projection.jacobian(), self._S))
+        # Zero counts as a positive eigenvalue, so that a start at X = 0 leaves the cone inactive.
+        values, Q, _ = projection
+        y, z = np.where(values >= 0, values + TINY, 0), np.maximum(-values, 0)
+        return Projection(nearest, lambda: ScaledJacobian(PSDJacobian(Q, y, z), self._S))
 
     def project_smoothly(self, U: Array, mu: float) -> Projection:
         """Split each eigenvalue as y − z with yz = μ, where the projection has yz = 0."""

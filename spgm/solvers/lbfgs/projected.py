@@ -55,7 +55,7 @@ class ProjectedLBFGS(QuasiNewtonModel):
         if self._space.coupled and self._last and isinstance(self._last.J, Face):
             y_free = self._last.J(y)
         else:
-            y_free = y * s.astype(bool)
+            y_free = np.where(s, y, 0.0)
         moved = s_norm = norm(s)
         y_norm = norm(y_free)
         if 0 < ROUNDING_LEVEL * s_norm * y_norm < sy < math.inf:

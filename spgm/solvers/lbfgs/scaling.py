@@ -5,7 +5,8 @@ of the BFGS formula, as in Gilbert and Lemaréchal (1989):
 
     dᵢ ← dᵢ − (dᵢsᵢ)²/sᵀDs + yᵢ²/sᵀy.
 
-Both rules change with the unit of a variable as the Hessian does.
+The second term is slightly damped, which keeps D positive. Both rules change with
+the unit of a variable as the Hessian does.
 """
 
 import math
@@ -57,8 +58,8 @@ class DiagonalScaling:
                 size = np.full_like(size, size.max())
             self._scale = math.sqrt((size * slope).max() / SETTINGS.first_step) / size
         else:
-            # At zero only the slopes hint at units, so half of their logarithm is believed. The
-            # first step is the one along which the linear model would lower f by about |f|.
+            # At zero only the slopes hint at units, so the scale is only their root. The first
+            # step is the one along which the linear model would lower f by about |f|.
             informative = differ & (slope > SETTINGS.min_slope * slope.max())
             scale = np.sqrt(np.where(informative, slope, slope.max() or 1.0))
             decrease = SETTINGS.first_step * abs(fun) or norm(g) or 1.0
