@@ -55,7 +55,8 @@ class _Spectral(ABC):
             if not isinstance(self.bounds, tuple | list) or len(self.bounds) != 2:
                 raise TypeError(f"bounds must be a pair (least, greatest), not {self.bounds!r}")
             least = validation.number("bounds[0]", self.bounds[0], above=0)
-            validation.number("bounds[1]", self.bounds[1], at_least=least)
+            greatest = validation.number("bounds[1]", self.bounds[1], at_least=least)
+            object.__setattr__(self, "bounds", (least, greatest))
 
     def start(self) -> StepSizeRun:
         """Return a fresh state for one run."""

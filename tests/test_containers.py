@@ -1,19 +1,22 @@
 """Other packages' arrays give their numbers, and nothing that lies under a mask."""
 
+import datetime
 import subprocess
 import sys
+from decimal import Decimal
 
 import dask.array as da
 import netCDF4
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 import xarray as xr
 import zarr
 
 import spgm
-from spgm.core import containers
+from spgm.core import containers, validation
 from spgm.problems.streaming import sources
 from tests import support
 
@@ -125,3 +128,88 @@ for call in (spgm.solve_psdp, spgm.LeastSquares):
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.count("array.query-planning") == 2
+
+
+NOT_NUMBERS = [
+    datetime.date(2020, 1, 1),
+    datetime.datetime(2020, 1, 1),
+    datetime.timedelta(1),
+    datetime.time(1),
+    "1",
+    b"1",
+    [1.0],
+    {"a": 1.0},
+]
+
+
+@pytest.fixture(params=["polars", "pandas", "Arrow", "Arrow in pandas"])
+def table(request):
+    if not request.param.startswith("Arrow"):
+        return {"polars": pl.DataFrame, "pandas": pd.DataFrame}[request.param]
+    arrow = pytest.importorskip("pyarrow")
+    if request.param == "Arrow":
+        return arrow.table
+    return lambda columns: arrow.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+@pytest.mark.parametrize("entry", NOT_NUMBERS, ids=repr)
+def test_a_column_that_holds_no_numbers_is_refused(table, entry):
+    with pytest.raises(TypeError, match="numbers"):
+        spgm.nearest_psd(table({"a": [entry, entry], "b": [1.0, 2.0]}))
+
+
+def test_dates_are_refused_inside_a_polars_struct():
+    with pytest.raises(TypeError, match="column 'day'"):
+        spgm.nearest_psd(pl.Series([{"day": NOT_NUMBERS[0], "b": 1.0}] * 2))
+
+
+def test_a_table_gives_numbers_of_any_type_with_nan_for_null(table):
+    columns = {"a": [1, None], "b": [True, None], "c": [Decimal("0.5"), None], "d": [None, None]}
+    values = validation.array("G", table(columns), finite=False)
+    np.testing.assert_array_equal(values, [[1, 1, 0.5, np.nan], [np.nan] * 4])
+
+
+def test_the_columns_of_a_table_are_labels(table):
+    with pytest.raises(ValueError, match="different orders"):
+        spgm.Quadratic(table({"a": [1, 0], "b": [0, 1]}), pd.Series({"b": 1, "a": 2}))
+
+
+def test_numpy_scalars_among_objects_keep_their_meaning():
+    assert validation.array("x", np.array([np.complex64(1j), 2], object)).tolist() == [1j, 2]
+    with pytest.raises(TypeError, match="numbers"):
+        validation.array("x", [np.timedelta64(1, "D"), 2.0])
+
+
+@pytest.mark.parametrize("limit", ["max_iter", "time_limit"])
+@pytest.mark.parametrize("value", [np.timedelta64(30, "ns"), np.array(30, "m8[ns]")])
+def test_a_duration_is_no_number(limit, value):
+    with pytest.raises(TypeError, match=limit):
+        spgm.nearest_psd(X, **{limit: value})
+
+
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.longdouble, np.uint8])
+def test_a_setting_does_not_lend_its_precision_to_the_arithmetic(kind):
+    x = np.array([0.1, 0.2, 300.3])
+    assert spgm.Simplex(kind(200)).project(x).tolist() == [0, 0, 200]
+    assert type(spgm.L1Ball(kind(200)).radius) is float
+
+
+@pytest.mark.parametrize("kind", ["dask", "sparse", "zarr", "blocks", "Dask blocks"])
+def test_a_streamed_channel_without_weight_may_hold_nan(kind):
+    def solve(B, weights):
+        if kind.endswith("blocks"):
+            wrap = np.asarray if kind == "blocks" else da.from_array
+            return spgm.solve_psdp(
+                [(A[:, i::2], wrap(B[:, i::2])) for i in (0, 1)], weights=weights
+            )
+        wrap = {"dask": da.from_array, "sparse": scipy.sparse.csr_array, "zarr": zarr.array}[kind]
+        return spgm.solve_psdp(A, wrap(B), weights=weights)
+
+    B = X @ A
+    B[1, 5:] = np.nan
+    # The other two rows determine their entries of X.
+    assert solve(B, [[1], [0], [2]]).x[::2] == pytest.approx(X[::2], abs=1e-6)
+    with pytest.raises(ValueError, match=r"B\[1, \d\] is NaN"):
+        solve(B, [[0], [1], [2]])
+    with pytest.raises(ValueError, match=r"shape \(3, 1\)"):
+        solve(B, [[1], [0], [2], [0]])

@@ -1,5 +1,7 @@
 """Things that must line up are refused at every door if their labels say that they do not."""
 
+import pickle
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -141,3 +143,116 @@ def test_the_guard_refuses_exactly_when_a_shared_label_has_moved(a, b, n):
     except ValueError:
         refused = True
     assert refused == any(a.index(name) != b.index(name) for name in set(a) & set(b))
+
+
+def with_other_days(frame):
+    return frame.set_axis(DAYS + pd.Timedelta(days=100), axis=1)
+
+
+def renamed(frame):
+    return frame.rename(index=lambda name: name * 2, columns=lambda name: name * 2)
+
+
+A2, B2, X2 = with_other_days(A), with_other_days(B), renamed(X)
+ROWS = [row for _, row in A.iterrows()]
+
+LISTS = {
+    "each B": lambda f: spgm.solve_psdp([A, A2], [f(B), f(B2)]),
+    "samples of a later B": lambda f: spgm.solve_psdp([A, A2], [B, f(B2.T).T]),
+    "after an array": lambda f: spgm.solve_psdp([A.to_numpy(), A2], [B.to_numpy(), f(B2)]),
+    "nested": lambda f: spgm.solve_psdp([[A], [A2]], [[f(B), f(B)], [f(B2), f(B2)]]),
+    "a shared A": lambda f: spgm.solve_psdp(A, [f(B), f(B2)]),
+    "shared weights": lambda f: spgm.solve_psdp([A2, A], [B2, B], weights=f(w)),
+    "x0": lambda f: spgm.solve_psdp([A, A2], [B, B2], x0=f(X)),
+    "a set": lambda f: spgm.solve_psdp([A, A2], [B, B2], subject_to=spgm.Box(0, f(X))),
+    "rows against columns": lambda f: spgm.nearest_psd([X, f(X2)]),
+    "masks": lambda f: spgm.nearest_psd([X, X2], fixed=[X > 1, f(X2 > 1)]),
+    "fit_psd": lambda f: spgm.fit_psd(M, [with_other_days(w.to_frame().T).iloc[0], f(w)]),
+    "series as rows": lambda f: spgm.solve_psdp([*ROWS[:2], f(ROWS[2])], B.to_numpy()),
+    "series against a frame": lambda f: spgm.solve_psdp([f(row) for row in ROWS], B),
+    "frames as measurements": lambda f: spgm.fit_psd([X, f(X)], [1, 1], ridge=1),
+}
+
+
+@pytest.mark.parametrize("case", LISTS)
+def test_each_member_of_a_list_is_checked_as_it_would_be_alone(case):
+    LISTS[case](lambda labelled: labelled)
+    with pytest.raises(ValueError, match="different orders"):
+        LISTS[case](lambda labelled: labelled.iloc[::-1])
+
+
+def test_a_list_names_the_problem_that_is_out_of_line_and_keeps_the_shared_labels():
+    with pytest.raises(ValueError, match=r"in problem \[1\]"):
+        spgm.solve_psdp([A, A2], [B, B2.iloc[:, ::-1]])
+    assert spgm.solve_psdp([A, A2], [B, B2]).to_frame().loc[1, "a"].to_numpy() == pytest.approx(
+        X["a"]
+    )
+    assert spgm.nearest_psd([X, X2]).labels == (None, None, None)
+
+
+def cube(dims):
+    """Return positive data with these one-letter dimensions, all of one length."""
+    return xr.DataArray(
+        np.ones((2,) * len(dims)) + np.eye(2)[0 if len(dims) == 1 else ...], dims=[*dims]
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "right", "wrong"),
+    [
+        (lambda d: spgm.solve_psdp(cube("yxij"), cube("yxij"), weights=d), "yxij", "xyij"),
+        (lambda d: spgm.solve_psdp(d, cube("yxij")), "xij", "yij"),
+        (lambda d: spgm.solve_psdp(d.chunk(), cube("yxij").chunk()), "yxij", "yxji"),
+        (lambda d: spgm.solve_psdp(cube("yxij"), cube("yxij"), x0=d), "yxik", "xyik"),
+        (lambda d: spgm.solve_psdp(cube("ij"), cube("ij"), weights=d), "j", "i"),
+        (lambda d: spgm.compress_samples(cube("ij"), cube("ij"), weights=d), "j", "i"),
+        (lambda d: spgm.solve_psdp([d, d], cube("yxij")), "xij", "yij"),
+        (lambda d: spgm.nearest_psd(cube("yxij"), weights=d), "yxij", "xyij"),
+        (lambda d: spgm.nearest_psd(cube("tij"), weights=d), "ij", "ti"),
+        (lambda d: spgm.nearest_psd(cube("tij"), weights=d), "i", "t"),
+        (lambda d: spgm.nearest_psd(cube("ij"), weights=d), "ij", "ji"),
+        (lambda d: spgm.fit_psd(np.ones((2, 1, 1)), cube("yxk"), weights=d), "yxk", "xyk"),
+        (lambda d: spgm.fit_psd(np.ones((2, 1, 1)), cube("tk"), weights=d), "k", "t"),
+        (lambda d: spgm.LeastSquares(cube("ij"), d), "i", "j"),
+        (lambda d: spgm.Box(0, d).project(cube("yx")), "x", "y"),
+        (lambda d: spgm.minimize(np.sum, cube("yx"), spgm.Box(0, d)), "yx", "xy"),
+    ],
+)
+def test_a_dimension_is_never_paired_with_another_one(call, right, wrong):
+    call(cube(right))
+    with pytest.raises(ValueError, match="transpose one"):
+        call(cube(wrong))
+
+
+def test_default_names_of_dimensions_are_only_positions():
+    a, b, weights = (xr.DataArray(np.asarray(data)) for data in (A, [B, B], w))
+    assert spgm.solve_psdp(a, b, weights=weights).x[1] == pytest.approx(X.to_numpy())
+    with pytest.raises(ValueError, match="transpose one"):
+        spgm.solve_psdp(xr.DataArray(np.eye(2)), xr.DataArray(np.eye(2)).T)
+
+
+def test_a_stored_set_keeps_its_dimensions():
+    box = pickle.loads(pickle.dumps(spgm.Box(0, cube("yx"))))
+    with pytest.raises(ValueError, match="transpose one"):
+        box.project(cube("xy"))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["dims", "indexes", "get_column"],
+        ["toarray", "tocsr", "matvec"],
+        ["iloc", "axes", "to_numpy"],
+        ["itercolumns", "column_names", "shape"],
+    ],
+)
+@pytest.mark.parametrize("kind", ["pandas", "xarray"])
+def test_a_label_is_not_taken_for_an_attribute(names, kind):
+    G, c = pd.DataFrame(X.to_numpy(), names, names), pd.Series(v.to_numpy(), names)
+    if kind == "xarray":
+        G = xr.DataArray(X).assign_coords(dict.fromkeys(names, 0))
+        c = xr.DataArray(v).assign_coords(dict.fromkeys(names, 0))
+    assert spgm.nearest_psd(G, weights=c).x == pytest.approx(X.to_numpy())
+    assert spgm.solve_psdp(G, G, weights=c).x == pytest.approx(np.eye(3))
+    for objective in (spgm.LeastSquares(G, c), spgm.Quadratic(G, -c)):
+        assert spgm.minimize(objective, c).x == pytest.approx(np.linalg.solve(X, v), abs=1e-6)

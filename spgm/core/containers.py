@@ -22,6 +22,24 @@ def is_sparse(value: object) -> bool:
     return any(_is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 
 
+def is_pandas(value: object) -> bool:
+    """Tell whether ``value`` is a frame or a series of pandas, or of a package that imitates it."""
+    # The class is asked, since pandas and xarray objects offer their labels as attributes.
+    return hasattr(type(value), "iloc") and hasattr(type(value), "axes")
+
+
+def has_method(value: object, name: str) -> bool:
+    """Tell whether ``value`` has this method, and not merely a column or a coordinate so named."""
+    return callable(getattr(value, name, None))
+
+
+def column_names(value: Any) -> Any:
+    """Return the names of the columns of a polars or Arrow table, or None for anything else."""
+    if has_method(value, "get_column"):
+        return value.columns
+    return value.column_names if has_method(value, "itercolumns") else None
+
+
 def _is_instance(value: object, module: str, name: str) -> bool:
     # Nobody holds an instance from a package that was never imported.
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
@@ -65,8 +83,14 @@ def plain(name: str, value: Any) -> Any:
         if all(issubclass(kind, Number) for kind in set(map(type, value))):
             return value
         return [plain(name, entry) for entry in value]
-    if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
-        return _from_pandas(value)
+    if is_pandas(value) and has_method(value, "to_numpy"):
+        return _from_pandas(name, value)
+    if _is_instance(value, "polars", "Series") and _is_instance(value.dtype, "polars", "Struct"):
+        value = value.struct.unnest()
+    if (names := column_names(value)) is not None:
+        # One by one, since polars turns dates into numbers to give all columns one type.
+        columns = value.itercolumns() if has_method(value, "itercolumns") else value.iter_columns()
+        return np.array([_from_column(name, *pair) for pair in zip(names, columns, strict=True)]).T
     value = lazy(value)
     if is_dask(value):
         return in_chunks(name, value).compute()
@@ -77,9 +101,21 @@ def plain(name: str, value: Any) -> Any:
     return unmasked(np.asanyarray(value) if hasattr(value, "__array__") else value, name)
 
 
-def _from_pandas(frame: Any) -> Any:
+def _from_column(name: str, label: str, column: Any) -> Any:
+    """Convert a column of a polars or Arrow table, with NaN for a null."""
+    values = np.asarray(column)
+    if values.dtype.kind not in "biufcO" or values.ndim != 1:
+        raise TypeError(f"{name} must hold numbers, but its column {label!r} holds {values[:1]}")
+    if values.dtype == object:
+        values = np.fromiter((np.nan if entry is None else entry for entry in values), object)
+    return values
+
+
+def _from_pandas(name: str, frame: Any) -> Any:
     """Convert a frame or a series, with NaN for pandas' NA."""
     types = set(frame.dtypes) if frame.ndim == 2 else {frame.dtype}
+    if times := [kind for kind in types if kind.kind in "mM"]:
+        raise TypeError(f"{name} must hold numbers, not values of type {times[0]}")
     if all(isinstance(kind, np.dtype) for kind in types) and np.dtype(object) not in types:
         return frame.to_numpy()
     if all(kind.kind in "biuf" for kind in types):  # Nullable types would become objects.

@@ -81,11 +81,12 @@ class State:
 Callback = Callable[[State], object]
 
 
-def check_limits(max_iter: int, time_limit: float | None) -> None:
-    """Refuse senseless limits."""
-    validation.count("max_iter", max_iter)
-    if time_limit is not None and time_limit != math.inf:
-        validation.number("time_limit", time_limit, at_least=0)
+def check_limits(max_iter: int, time_limit: float | None) -> tuple[int, float | None]:
+    """Refuse senseless limits, and return them as Python's numbers, which hold a clock's digits."""
+    max_iter = validation.count("max_iter", max_iter)
+    if time_limit is None or time_limit == math.inf:
+        return max_iter, None
+    return max_iter, validation.number("time_limit", time_limit, at_least=0)
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ class Controls:
     to_user_fun: Callable[[float], float] = float
 
     def __post_init__(self) -> None:
-        check_limits(self.max_iter, self.time_limit)
+        max_iter, time_limit = check_limits(self.max_iter, self.time_limit)
+        object.__setattr__(self, "max_iter", max_iter)
+        object.__setattr__(self, "time_limit", time_limit)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         check_progress(self.progress)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spgm.core import validation
+from spgm.core.containers import has_method
 from spgm.protocols import Array
 
 CONVERSION_BLOCK_ENTRIES = 2**16
@@ -17,7 +18,7 @@ NumPy would otherwise convert the whole matrix at once.
 
 def is_dense(M: object) -> bool:
     """Tell whether M is neither a SciPy sparse matrix nor a LinearOperator."""
-    return not (hasattr(M, "tocsr") or hasattr(M, "matvec"))
+    return not (has_method(M, "tocsr") or has_method(M, "matvec"))
 
 
 class LinearMap:
@@ -25,8 +26,8 @@ class LinearMap:
 
     def __init__(self, name: str, M: Any) -> None:
         self.name = name
-        self._matrix_free = hasattr(M, "matvec")
-        if hasattr(M, "tocsr"):
+        self._matrix_free = has_method(M, "matvec")
+        if has_method(M, "tocsr"):
             # The formats for building a matrix would convert themselves in every product.
             M = M if M.format in ("csr", "csc", "coo") else M.tocsr()
         elif not self._matrix_free:

@@ -39,9 +39,15 @@ def persisted(
     others: Sequence[Any], watched: Sequence[Any], done: Callable[[Any], object]
 ) -> tuple[Any, ...]:
     """Start Dask on some collections, and report the keys of the watched as they end."""
-    # Local schedulers report through callbacks, and a cluster through futures.
-    with require("dask.callbacks", "dask").Callback(posttask=lambda key, *_: done(key)):
-        results: tuple[Any, ...] = require("dask", "dask").persist(*others, *watched)
+    dask = require("dask", "dask")
+    scheduler = dask.base.get_scheduler(collections=[*others, *watched])
+    options = {}
+    # A cluster reports through futures, and a local scheduler through callbacks. Ours goes to this
+    # call alone, with the user's: Dask swaps its global set of them without regard to threads.
+    if not hasattr(getattr(scheduler, "__self__", scheduler), "persist"):
+        posttask = (None, None, None, lambda key, *_: done(key), None)
+        options["callbacks"] = [*require("dask.callbacks", "dask").Callback.active.copy(), posttask]
+    results: tuple[Any, ...] = dask.persist(*others, *watched, **options)
     distributed = sys.modules.get("distributed")
     if distributed and (futures := distributed.futures_of(results[len(others) :])):
         for future in distributed.as_completed(futures, loop=futures[0].client.loop):

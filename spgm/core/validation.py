@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,10 @@ def array(name: str, value: object, *, finite: bool = True) -> Array:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if x.dtype == object:
         for entry in x.flat:
-            if not isinstance(entry, numbers.Number | np.bool_):
+            if not _is_number(entry, numbers.Number | np.bool_):
                 raise TypeError(f"{name} must be a dense array of numbers, but holds {entry!r}")
-        x = x.astype(complex if any(isinstance(entry, complex) for entry in x.flat) else float)
+        is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in x.flat)
+        x = x.astype(complex if is_complex else float)
     if x.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not values of type {x.dtype}")
     if x.size == 0:
@@ -110,7 +112,7 @@ def same_shape(A_shape: tuple[int, ...], B_shape: tuple[int, ...]) -> None:
 
 def number(
     name: str,
-    value: object,
+    value: Any,
     *,
     above: float = -math.inf,
     at_least: float = -math.inf,
@@ -119,7 +121,7 @@ def number(
 ) -> float:
     """Return ``value`` as a finite float within the given limits."""
     value = _scalar(name, value)
-    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
+    if isinstance(value, bool) or not _is_number(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     x = float(value)
     if not (above < x < below and at_least <= x <= at_most):
@@ -131,25 +133,31 @@ def number(
 
 def setting(owner: object, name: str, **limits: float) -> None:
     """Check a `number` that is a field of a frozen dataclass, and keep it as a plain number."""
-    value = _scalar(name, getattr(owner, name))
-    number(name, value, **limits)
-    object.__setattr__(owner, name, value)
+    value = getattr(owner, name)
+    checked = number(name, value, **limits)
+    object.__setattr__(owner, name, value if type(value) is int else checked)
 
 
-def count(name: str, value: object, *, at_least: int = 1) -> int:
+def count(name: str, value: Any, *, at_least: int = 1) -> int:
     """Return ``value`` as an integer that is not too small."""
-    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
+    if isinstance(value, bool) or not _is_number(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, not {value}")
     return int(value)
 
 
+def _is_number(value: object, kind: Any) -> bool:
+    """Test for a kind of number. NumPy counts a duration as an integer, whatever its unit."""
+    return isinstance(value, kind) and not isinstance(value, np.timedelta64)
+
+
 def _scalar(name: str, value: object) -> object:
     """Return the number in an array without axes, as reductions in JAX, PyTorch or xarray give."""
     if getattr(value, "shape", None) != () or isinstance(value, numbers.Number):
         return value
-    return np.asarray(containers.plain(name, value)).item()
+    entry = np.asarray(containers.plain(name, value))
+    return value if entry.dtype.kind in "mM" else entry.item()
 
 
 def flag(name: str, value: object) -> bool:
@@ -164,5 +172,5 @@ def has_methods(name: str, value: object, *methods: str) -> None:
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance, not the class: write {value.__name__}(...)")
     for method in methods:
-        if not callable(getattr(value, method, None)):
+        if not containers.has_method(value, method):
             raise TypeError(f"{name} needs a method {method}(), which {value!r} lacks")

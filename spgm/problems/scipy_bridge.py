@@ -68,7 +68,7 @@ def scipy_method(
     if maxiter is not None:
         if "max_iter" in options:
             raise ValueError("give maxiter or max_iter, not both")
-        whole = isinstance(maxiter, float) and maxiter.is_integer()
+        whole = isinstance(maxiter, float | np.floating) and maxiter.is_integer()
         options["max_iter"] = validation.count("maxiter", int(maxiter) if whole else maxiter)
 
     start = validation.array("x0", x0)

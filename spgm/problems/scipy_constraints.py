@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from spgm.core import validation
 from spgm.core.linalg import binary_scale
 from spgm.protocols import Array, ConvexSet
+from spgm.result import InfeasibleError
 from spgm.sets.affine import AffineSet
 from spgm.sets.base import parameter
 from spgm.sets.box import Box
@@ -161,14 +162,18 @@ def _linear_rows(constraint: Any, n: int, differences: bool) -> Rows:
             "scipy_method takes only bounds, LinearConstraint and dictionaries with an affine "
             f"function, not {constraint!r}; for another convex set, use spgm.minimize(over=...)"
         )
-    if differences and constraint.keep_feasible.any():
-        raise ValueError("keep_feasible needs jac: finite differences cross a LinearConstraint")
     A = parameter("LinearConstraint.A", constraint.A, real=True)
     if A.shape[1] != n:
         raise ValueError(f"a LinearConstraint has {A.shape[1]} columns, but x0 has {n} entries")
     lb, ub = constraint.lb, constraint.ub
-    if not np.all((lb <= ub) & (lb < math.inf) & (ub > -math.inf)):
-        raise ValueError(f"no point meets a LinearConstraint with lb = {lb} and ub = {ub}")
+    if np.isnan(lb).any() or np.isnan(ub).any():
+        raise ValueError(f"a LinearConstraint has a limit that is NaN: lb = {lb} and ub = {ub}")
+    if np.any((lb > ub) | (lb == math.inf) | (ub == -math.inf)):
+        raise InfeasibleError(f"no point meets a LinearConstraint with lb = {lb} and ub = {ub}")
+    # As in SciPy, keep_feasible has no effect on an equality.
+    inequality = (lb < ub) & (np.isfinite(lb) | np.isfinite(ub))
+    if differences and (constraint.keep_feasible & inequality).any():
+        raise ValueError("keep_feasible needs jac: finite differences cross a LinearConstraint")
     return A, lb, ub
 
 

@@ -175,3 +175,36 @@ def test_scipy_method_chooses_its_steps_as_minimize_does():
         m: spgm.minimize(rosen, np.zeros(6), jac=rosen_der, method=m).nit for m in counts
     }
     assert 2 * counts["auto"] < counts["spg"]
+
+
+def test_keep_feasible_has_no_effect_on_an_equality():
+    rows = LinearConstraint([[1, 1, 1], [1, 0, 0]], [0, -np.inf], [0, 9], [True, False])
+    result = solve(distance, np.zeros(3), constraints=rows, options={"maxiter": np.float32(100)})
+    assert_allclose(result.x, CENTRE - CENTRE.mean(), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bounds": [(1, 0)] * 3},
+        {"constraints": LinearConstraint([1, 1, 1], 1, 0, keep_feasible=True)},
+        {"constraints": LinearConstraint([1, 1, 1], np.inf, np.inf)},
+        {"constraints": LinearConstraint([0, 0, 0], 1, 2)},
+        {"constraints": LinearConstraint([0, 0, 0], 1, 1), "bounds": Bounds(0, 1)},
+        {"constraints": LinearConstraint([1, 1, 1], 4, 4), "bounds": Bounds(0, 1)},
+        {"constraints": LinearConstraint([1, 1, 1], 4, 5), "bounds": Bounds(0, 1)},
+        {"constraints": [LinearConstraint([1, 1, 1], b, b) for b in (0, 1)]},
+        {"constraints": [LinearConstraint([1, 1, 1], b, b + 1) for b in (0, 2)]},
+        {"constraints": [LinearConstraint([1, 1, 1], 0, 0), LinearConstraint([1, 1, 1], 1, 2)]},
+        {"constraints": {"type": "ineq", "fun": lambda x: -1.0}},
+        {"constraints": {"type": "ineq", "fun": lambda x: -1 - x.sum()}, "bounds": Bounds(0, 1)},
+    ],
+)
+def test_constraints_that_no_point_meets_raise_infeasible_error(keywords):
+    with pytest.raises(spgm.InfeasibleError):
+        solve(distance, np.zeros(3), **keywords)
+
+
+def test_a_limit_that_is_nan_is_bad_input_and_not_infeasible():
+    with pytest.raises(ValueError, match="is NaN"):
+        solve(distance, np.zeros(3), constraints=LinearConstraint([1, 1, 1], np.nan, 1))

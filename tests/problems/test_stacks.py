@@ -1,9 +1,12 @@
 """A stack gives the answers of a loop, whatever its problems, options and container."""
 
 import pickle
+import threading
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -13,13 +16,14 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import spgm
 from spgm import Status
-from spgm.problems.stacks import schedule
+from spgm.problems.stacks import chunk, schedule
 from tests import support
 from tests.support import conditioned, normal
 
@@ -356,3 +360,53 @@ def test_labels_are_checked_and_come_back():
     ):
         with pytest.raises(ValueError, match="different orders"):
             call()
+
+
+STACKED_CALLS = [
+    *(partial(solve, [[[1, 2], [2, 1]]] * 2) for solve in NEAREST),
+    partial(spgm.solve_psdp, [[1, 0], [1, 3]], [[[1, 2], [2, 1]]] * 2),
+    partial(spgm.fit_psd, [[1, 0, 0, 0], [0, 0, 0, 3], [1, 1, 1, 1]], [[1, 1, 9]] * 2),
+]
+
+
+@pytest.mark.parametrize("call", STACKED_CALLS)
+def test_a_callback_that_is_falsy_is_called(call):
+    class Log(list):
+        __call__ = list.append
+
+    log = Log()
+    call(callback=log)
+    assert [state.nit for state in log].count(1) == 2
+
+
+@pytest.mark.parametrize("call", STACKED_CALLS)
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.uint8, np.array, xr.DataArray])
+def test_limits_may_be_numbers_of_any_type(call, kind, monkeypatch):
+    # Single precision cannot tell this time from one 30 seconds later.
+    monkeypatch.setattr(chunk, "time", SimpleNamespace(time=lambda: 2.0**31))
+    result = call(time_limit=kind(30), max_iter=np.int8(127))
+    assert result.success
+    assert_allclose(result.x, call().x, rtol=0)
+
+
+@pytest.mark.parametrize("solve", [spgm.nearest_psd, lambda G: spgm.compress_samples(G[0], G[0])])
+def test_threads_put_no_hook_into_dasks_global_callbacks(solve):
+    barrier, seen = threading.Barrier(3), []
+
+    def get(*args, **keywords):
+        barrier.wait(60)
+        seen.extend(Callback.active)
+        barrier.wait(60)
+        return dask.get(*args, **keywords)
+
+    with dask.config.set(scheduler=get), ThreadPoolExecutor(3) as pool:
+        list(pool.map(solve, [da.ones((4, 2, 2), chunks=2)] * 3))
+    assert not seen
+    assert not Callback.active
+
+
+def test_the_users_dask_callbacks_see_the_tasks_of_a_stack():
+    keys = []
+    with Callback(pretask=lambda key, *_: keys.append(key)):
+        spgm.nearest_psd(da.ones((4, 2, 2), chunks=2))
+    assert any("_task" in str(key) for key in keys)

@@ -80,3 +80,37 @@ def test_a_missing_library_is_named(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=f"pip install {library}"):
         spgm.minimize(np.sum, [1, 2], jac=library)
+
+
+@pytest.mark.parametrize("single", [True, False])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_rounded_data_are_pointed_out_on_the_branch_of_the_answer(single, compiled, recwarn):
+    jax = extra("jax")
+    centre = (jax.numpy if single else np).asarray([np.pi, np.e])
+
+    def distance(x):
+        return (np.arange(1, 3) * jax.nn.relu(x) * 0 + (x - centre) ** 2).sum()
+
+    near = jax.jit(distance) if compiled else distance
+    result = spgm.minimize(lambda x: near(x) if x[0] > 0 else 99 - x[0], [-1e-3, 0], jac="jax")
+    assert_allclose(result.x, [np.pi, np.e], rtol=1e-6)
+    places = [caught.filename for caught in recwarn if "jax_enable_x64" in str(caught.message)]
+    assert places == ([__file__] if single else [])
+
+
+@pytest.mark.parametrize("library", ["jax", "torch"])
+@pytest.mark.parametrize("outside", [np.nan, np.inf])
+@pytest.mark.parametrize("kind", ["float", "float32", "array"])
+def test_a_constant_that_is_not_finite_marks_the_outside_of_the_domain(library, outside, kind):
+    module = extra(library).numpy if library == "jax" else extra(library)
+    convert = {"float": float, "float32": np.float32, "array": module.asarray}[kind]
+    left = []
+
+    def fun(x):
+        if x[0] <= 0:
+            left.append(True)
+            return convert(outside)
+        return (100 * x - module.log(x)).sum()
+
+    assert_allclose(spgm.minimize(fun, [1.0], jac=library).x, [0.01], rtol=1e-6)
+    assert left

@@ -131,8 +131,8 @@ def _solve_stacked(
     M_is_stacked = depth(M) > 3
     cores = {"b": 1, "weights": 1, "x0": 2, "M": 3}
     operands = Operands(arrays | {"M": M if M_is_stacked else None}, cores)
-    one = {name: operands.core_labels(name) for name in arrays}
-    axes = _axes(operands.core_labels("M") if M_is_stacked else M, **one, sets=options.subject_to)
+    shared = {} if M_is_stacked else {"M": M}
+    axes = operands.checked_labels(lambda one: _axes(**one | shared, sets=options.subject_to))
     if M_is_stacked:
         job = Job(partial(fit_psd, **options._asdict()), None, math.prod(operands.core("M")))
         return solve_stack(job, operands, controls, axes)
@@ -144,7 +144,7 @@ def _solve_stacked(
     is_complex = np.iscomplexobj(A.times(np.ones(n * n))) or not operands.is_real("b")
     rows, unknowns = (2 * A.shape[0], n * n) if is_complex else (A.shape[0], n * (n + 1) // 2)
     batched, entries = None, max(rows // 4, n * n)
-    batchable = not (options.subject_to or controls.callback or "x0" in operands.values)
+    batchable = controls.callback is None and not (options.subject_to or "x0" in operands.values)
     determined = rows >= unknowns or options.ridge
     if batchable and determined and unknowns <= LIMITS.unknowns and operands.is_real("weights"):
         batched = partial(solve_batch, Design(A, n, is_complex), options)

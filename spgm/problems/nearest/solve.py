@@ -211,8 +211,8 @@ def _solve_stacked(options: Options, arrays: dict[str, Any], controls: Controls)
     if len(core) != 2 or core[0] != core[1]:
         shape = operands.values[name].shape
         raise ValueError(f"{name} must be square in its last two axes, but its shape is {shape}")
-    axes = _axes({key: operands.core_labels(key) for key in arrays}, options.sets)
-    batchable = not (options.sets or options.factors or options.rank or controls.callback)
+    axes = operands.checked_labels(partial(_axes, sets=options.sets))
+    batchable = controls.callback is None and not (options.sets or options.factors or options.rank)
     batched = None
     if batchable and len(operands.values) == 1 and core[0] <= LIMITS.order:
         batched = partial(BATCH_SOLVERS[options.kind], options.floor, options.tol)

@@ -1,5 +1,6 @@
 """`solve_psdp`: checks the arguments, and chooses the method."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spgm.core import labels, validation
+from spgm.core.containers import has_method
 from spgm.core.driver import Callback, Controls, warn_unless_success
 from spgm.core.labels import check_aligned
 from spgm.core.progress import Progress
@@ -21,7 +23,7 @@ from spgm.problems.psdp.direct import solve_diagonal
 from spgm.problems.psdp.stacked import solve_batch
 from spgm.problems.stacks import LIMITS, Job, Operands, depth, solve_stack
 from spgm.problems.streaming import BlockLabels, compress, is_streamed
-from spgm.protocols import Array
+from spgm.protocols import Array, ConvexSet
 from spgm.result import PSDPResult
 from spgm.stack_result import StackResult
 
@@ -153,10 +155,7 @@ def _solve_stacked(
             f"weights must have the shape {(m,)}, or end in {(1, m)} for the samples, {(n, 1)} for "
             f"the channels or {(n, m)}, but their shape is {operands.values['weights'].shape}"
         )
-    labels.agreed({name: operands.labelled.get(name) for name in ("A", "B", "weights")})
-    axes = labels.completed(*(labels.along(operands.core_labels(name), 0) for name in "BA"))
-    given = {"x0": operands.core_labels("x0"), **named_sets(options.subject_to)}
-    labels.agreed({"X": labels.Labelled(None, axes), **given})
+    axes = operands.checked_labels(partial(_stacked_axes, options.subject_to))
     batched = None
     is_default = others["method"] == "auto" and others["symmetric"] and not others["structure"]
     is_bare = not options.subject_to and controls.callback is None and arrays["x0"] is None
@@ -165,6 +164,14 @@ def _solve_stacked(
         batched = partial(solve_batch, options)
     job = Job(partial(_solve_single, **options._asdict(), **others), batched, n * max(m, n))
     return solve_stack(job, operands, controls, axes)
+
+
+def _stacked_axes(sets: list[ConvexSet], one: dict[str, Any]) -> labels.Axes:
+    """Return the labels of X for one problem of a stack, and refuse any that do not line up."""
+    labels.agreed({name: one[name] for name in ("A", "B", "weights")})
+    axes = labels.completed(labels.along(one["B"], 0), labels.along(one["A"], 0))
+    labels.agreed({"X": labels.Labelled(None, axes), "x0": one["x0"], **named_sets(sets)})
+    return axes
 
 
 def _solve_single(A: Array, B: Array, weights: Array | None = None, **options: Any) -> Any:
@@ -182,20 +189,26 @@ def _refuse(who: str, **given: bool) -> None:
 
 
 def _samples(
-    A: Any, B: Any, weights: Any, progress: Progress, blocks: BlockLabels
+    A: Any,
+    B: Any,
+    weights: Any,
+    progress: Progress,
+    blocks: BlockLabels,
+    unused_rows: Sequence[int] = (),
 ) -> tuple[Array, Array, Array | None]:
     """Return A, B and the weights as arrays in memory."""
     per_entry = depth(weights) == 2
     if per_entry and np.shape(weights)[1] == 1:  # One for each channel: the samples still compress.
         rows = [("A", A, 0), ("B", B, 0), ("weights", weights, 0)]
-        A, B, _ = _samples(A, B, None, progress, blocks)
+        w = validation.weights(weights, np.shape(weights))
+        A, B, _ = _samples(A, B, None, progress, blocks, np.flatnonzero(w == 0).tolist())
         check_aligned(*rows, *(("the blocks", labels.Labelled(None, (x,)), 0) for x in blocks.rows))
-        return A, B, np.broadcast_to(validation.weights(weights, (len(A), 1)), A.shape)
+        return A, B, np.broadcast_to(validation.weights(w, (len(A), 1)), A.shape)
     if B is None or (not per_entry and any(map(is_streamed, (A, B, weights)))):
-        return *compress(A, B, weights, progress, blocks), None
+        return *compress(A, B, weights, progress, blocks, unused_rows), None
     labels.agreed({"A": A, "B": B, "weights": weights})
     # Weights per entry admit no compression, so such data must fit in memory.
-    A, B, weights = (M.toarray() if hasattr(M, "toarray") else M for M in (A, B, weights))
+    A, B, weights = (M.toarray() if has_method(M, "toarray") else M for M in (A, B, weights))
     A, B = validation.matrix("A", A, finite=False), validation.matrix("B", B, finite=False)
     validation.same_shape(A.shape, B.shape)
     return A, B, None if weights is None else validation.weights(weights, A.shape[1:], A.shape)

@@ -1,13 +1,14 @@
 """The arrays of a stack: their leading axes broadcast, and they are read a tile at a time."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from spgm.core import containers, labels, validation
+from spgm.core.labels import Axes, Labelled
 
 Tile = tuple[slice, ...]
 """A box in the leading axes."""
@@ -29,20 +30,16 @@ class Operands:
     def __init__(self, given: Mapping[str, Any], cores: Mapping[str, int]) -> None:
         self.values: dict[str, Any] = {}
         self.cores: dict[str, int] = {}
-        self.labelled: dict[str, Any] = {}
+        self._given = given
         for name, value in given.items():
             if value is not None:
                 self.cores[name] = min(cores[name], depth(value))
-                self.labelled[name] = _common_labels(name, value)
                 self.values[name] = _sliceable(name, value, depth(value) > cores[name])
         shapes = {name: self.leading(name) for name in self.values}
         try:
             self.shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"the leading axes must broadcast, but they are {shapes}") from None
-        own = {name: labels.of(self.labelled[name])[: len(shapes[name])] for name in shapes}
-        self.axes = labels.agreed({name: labels.Labelled(None, own[name]) for name in own})
-        self.axes = (None,) * (len(self.shape) - len(self.axes)) + self.axes
 
     def leading(self, name: str) -> tuple[int, ...]:
         """Return the axes of an array that count problems."""
@@ -58,10 +55,68 @@ class Operands:
         """Tell whether an array is of a real type, or was not given."""
         return name not in self.values or self.values[name].dtype.kind in "biuf"
 
-    def core_labels(self, name: str) -> labels.Labelled:
-        """Return the labels that one problem sees."""
-        axes = labels.of(self.labelled.get(name))
-        return labels.Labelled(None, axes[len(self.leading(name)) :] if axes else ())
+    def checked_labels(self, check: Callable[[dict[str, Any]], Axes]) -> Axes:
+        """Return the labels of the stacked x that all problems share, and refuse any out of line.
+
+        ``check`` takes the labels that one problem sees of each array, and returns those of its x.
+        """
+        members = {
+            name: _Members(name, self._given[name], self.leading(name)) for name in self.values
+        }
+        kinds = np.stack(np.broadcast_arrays(*(own.kinds for own in members.values())), axis=-1)
+        rows = kinds.reshape(-1, len(members))
+        found = []
+        for row in sorted(np.unique(rows, axis=0, return_index=True)[1]):
+            one = {name: members[name].axes[k] for name, k in zip(members, rows[row], strict=True)}
+            try:
+                found.append(self._labels_of_one(one, check))
+            except ValueError as error:
+                if len(rows) > 1:
+                    index = [0] * len(self.shape) + [
+                        *map(int, np.unravel_index(row, kinds.shape[:-1]))
+                    ]
+                    error.args = (f"in problem {index[-len(self.shape) :]}: {error}",)
+                raise
+        return labels.shared(found)
+
+    def _labels_of_one(self, one: dict[str, Axes], check: Callable[[dict[str, Any]], Axes]) -> Axes:
+        leading = labels.agreed({name: Labelled(None, one[name]) for name in one}, self.cores)
+        cores = {name: Labelled(None, one[name][len(self.leading(name)) :]) for name in one}
+        own = check(dict.fromkeys(self._given) | cores)
+        return (*[None] * (len(self.shape) - len(leading)), *leading, *(None, None, *own)[-2:])
+
+
+class _Members:
+    """The labels of a stacked array. If it is a list, each member may have its own.
+
+    ``axes`` lists the different labellings, and ``kinds``, which broadcasts to the leading axes,
+    tells which of them each problem has.
+    """
+
+    def __init__(self, name: str, value: Any, leading: tuple[int, ...]) -> None:
+        self.axes: list[Axes] = []
+        self.kinds = np.zeros(leading if isinstance(value, list | tuple) else (), int)
+        first: dict[str, Any] = {}
+        for index, member in _nested_members(value, len(leading)):
+            own = labels.stacked(labels.of(member), len(index))
+            if not self.axes or not labels.same_axes(own, self.axes[-1]):
+                self.axes.append(own)
+                if own:
+                    first = first or {f"{name}{list(index)}": member}
+                    labels.agreed(first | {f"{name}{list(index)}": member})
+            self.kinds[index] = len(self.axes) - 1
+        if len(self.axes) == 1:
+            self.kinds = np.zeros((), int)
+
+
+def _nested_members(value: Any, levels: int) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """Yield the index and the value of each member of lists, nested up to ``levels`` deep."""
+    if levels and isinstance(value, list | tuple):
+        for i, part in enumerate(value):
+            for index, member in _nested_members(part, levels - 1):
+                yield (i, *index), member
+    else:
+        yield (), value
 
 
 def shape_of(tile: Tile) -> tuple[int, ...]:
@@ -97,15 +152,3 @@ def _sliceable(name: str, value: Any, stacked: bool) -> Any:
     if 0 in value.shape:
         raise ValueError(f"{name} is empty: its shape is {value.shape}")
     return value
-
-
-def _common_labels(name: str, value: Any) -> Any:
-    """Return ``value``, or the labels that a list of frames has in common."""
-    if not isinstance(value, list | tuple) or not value or not (axes := labels.of(value[0])):
-        return value
-    for i, member in enumerate(value):
-        others = labels.of(member)
-        if len(others) != len(axes) or not all(map(labels.same, axes, others)):
-            labels.agreed({f"{name}[0]": value[0], f"{name}[{i}]": member})
-            return None
-    return labels.Labelled(None, (None, *axes))

@@ -25,7 +25,7 @@ Solved = tuple[Tile, Fields, FirstWarnings]
 
 
 def solve_stack(job: Job, operands: Operands, controls: Controls, axes: Axes) -> StackResult:
-    """Solve every problem, and warn once. ``axes`` are the labels of one x."""
+    """Solve every problem, and warn once. ``axes`` are the labels of the stacked x."""
     solver = ChunkSolver(job, operands.cores, controls)
     whole = tuple(slice(0, n) for n in operands.shape)
     with counter(controls.progress, math.prod(operands.shape), " problems") as advance:
@@ -33,7 +33,7 @@ def solve_stack(job: Job, operands: Operands, controls: Controls, axes: Axes) ->
             _, fields, warnings = _gather(whole, _solve_with_dask(solver, operands, advance))
         else:
             _, fields, warnings = _solve_block(solver, whole, operands.values, advance)
-    result = StackResult(**fields, labels=(*operands.axes, *(None, None, *axes)[-2:]))
+    result = StackResult(**fields, labels=axes)
     for kind, message in warnings.items():
         warn(message, kind)
     if (result.status[~result.converged] != Status.CALLBACK).any():

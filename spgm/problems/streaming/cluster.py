@@ -1,7 +1,8 @@
 """The tall-and-skinny QR as a Dask graph, for whatever scheduler the caller has set."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 from uuid import uuid4
@@ -17,7 +18,12 @@ from spgm.protocols import Array
 
 
 def gram_factor_with_dask(
-    A: Any, B: Any, weights: Any, start: int, advance: Callable[[int], object]
+    A: Any,
+    B: Any,
+    weights: Any,
+    start: int,
+    unused_rows: Sequence[int],
+    advance: Callable[[int], object],
 ) -> Array:
     """Return what `gram_factor` does, and call ``advance`` with the samples of each chunk done."""
     da = require("dask.array", "dask")
@@ -27,7 +33,7 @@ def gram_factor_with_dask(
     widths = tuple(last - first for first, last in pairwise(edges))
     # Each chunk is factorised where it is read, since tsqr would also form its Q.
     factors = da.map_blocks(
-        _factor_chunk,
+        partial(_factor_chunk, unused_rows),
         da.from_array(start + np.array(edges[:-1]), chunks=1),
         *(_as_dask_array(da, value, edges, widths) for value in sources),
         chunks=((rows,), tuple(min(width, rows) for width in widths)),
@@ -75,5 +81,7 @@ def _as_dask_array(da: Any, value: Any, edges: list[int], widths: tuple[int, ...
     return da.Array(graph, name, chunks, dtype=value.dtype)
 
 
-def _factor_chunk(start: Array, A: Any, B: Any, weights: Any = None) -> Array:
-    return gram_factor(weighted_blocks(A, B, weights, int(start[0])))
+def _factor_chunk(
+    unused_rows: Sequence[int], start: Array, A: Any, B: Any, weights: Any = None
+) -> Array:
+    return gram_factor(weighted_blocks(A, B, weights, int(start[0]), unused_rows))

@@ -1,6 +1,6 @@
 """`compress_samples`, from arrays or from an iterable of blocks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,9 +44,17 @@ def compress_samples(
 
 
 def compress(
-    A: Any, B: Any, weights: Any, progress: Progress, names: BlockLabels
+    A: Any,
+    B: Any,
+    weights: Any,
+    progress: Progress,
+    names: BlockLabels,
+    unused_rows: Sequence[int] = (),
 ) -> tuple[Array, Array]:
-    """Compress the samples, and leave the labels of their variables in ``names``."""
+    """Compress the samples, and leave the labels of their variables in ``names``.
+
+    The ``unused_rows`` of B become zero, whatever they hold.
+    """
     check_progress(progress)
     check_aligned(("A", A, 1), ("B", B, 1), ("weights", weights, 0))
     if weights is not None:
@@ -54,16 +62,18 @@ def compress(
         if weights.dtype.kind == "c":
             raise TypeError(f"weights must be real, not of type {weights.dtype}")
     if B is None:
-        L = _from_pairs(A, weights, progress, names)
+        L = _from_pairs(A, weights, unused_rows, progress, names)
     else:
-        L = _from_arrays(A, B, weights, progress)
+        L = _from_arrays(A, B, weights, unused_rows, progress)
     if not np.isfinite(L).all():
         raise ValueError("the norm of the weighted samples overflows; scale A and B, or weights")
     n = len(L) // 2
     return np.ascontiguousarray(L[:n]), np.ascontiguousarray(L[n:])
 
 
-def _from_arrays(A: Any, B: Any, weights: Any, progress: Progress) -> Array:
+def _from_arrays(
+    A: Any, B: Any, weights: Any, unused_rows: Sequence[int], progress: Progress
+) -> Array:
     A, B = sources.as_source_pair(A, B)
     m = A.shape[1]
     if 0 in A.shape:
@@ -71,10 +81,12 @@ def _from_arrays(A: Any, B: Any, weights: Any, progress: Progress) -> Array:
     if weights is not None and len(weights) != m:
         raise ValueError(f"weights has {len(weights)} entries, but there are {m} samples")
     with counter(progress, m, " samples") as advance:
-        return gram_factor(_blocks(A, B, weights, 0, advance))
+        return gram_factor(_blocks(A, B, weights, 0, unused_rows, advance))
 
 
-def _from_pairs(pairs: Any, weights: Any, progress: Progress, names: BlockLabels) -> Array:
+def _from_pairs(
+    pairs: Any, weights: Any, unused_rows: Sequence[int], progress: Progress, names: BlockLabels
+) -> Array:
     if hasattr(pairs, "shape") or isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise TypeError(
             "B is missing: give A and B, or an iterable of pairs (A_block, B_block), "
@@ -82,16 +94,21 @@ def _from_pairs(pairs: Any, weights: Any, progress: Progress, names: BlockLabels
         )
     with counter(progress, None if weights is None else len(weights), " samples") as advance:
         checked = sources.checked_pairs(pairs, weights, names)
-        return gram_factor(M for pair in checked for M in _blocks(*pair, advance))
+        return gram_factor(M for pair in checked for M in _blocks(*pair, unused_rows, advance))
 
 
 def _blocks(
-    A: Any, B: Any, weights: Any, start: int, advance: Callable[[int], object]
+    A: Any,
+    B: Any,
+    weights: Any,
+    start: int,
+    unused_rows: Sequence[int],
+    advance: Callable[[int], object],
 ) -> Iterator[Array]:
     """Yield blocks that together stand for the weighted [A; B]."""
     if any(map(is_dask, (A, B, weights))):
-        yield gram_factor_with_dask(A, B, weights, start, advance)
+        yield gram_factor_with_dask(A, B, weights, start, unused_rows, advance)
         return
-    for M in sources.weighted_blocks(A, B, weights, start):
+    for M in sources.weighted_blocks(A, B, weights, start, unused_rows):
         yield M
         advance(M.shape[1])

@@ -1,7 +1,7 @@
 """Arrays that are read a slice at a time, and the checks on what comes out of them."""
 
 import mmap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -120,8 +120,13 @@ def checked_pairs(
     names.check_weights()
 
 
-def weighted_blocks(A: Any, B: Any, weights: Any, start: int = 0) -> Iterator[Array]:
-    """Yield the weighted [A; B] in new arrays of bounded size. Errors count from ``start``."""
+def weighted_blocks(
+    A: Any, B: Any, weights: Any, start: int, unused_rows: Sequence[int]
+) -> Iterator[Array]:
+    """Yield the weighted [A; B] in new arrays of bounded size. Errors count from ``start``.
+
+    B counts as zero in its ``unused_rows``, and in the samples that have no weight.
+    """
     n, m = A.shape
     width = max(READ_ENTRIES // (2 * n), leaf_width(2 * n))
     for value in (A, B):
@@ -135,6 +140,7 @@ def weighted_blocks(A: Any, B: Any, weights: Any, start: int = 0) -> Iterator[Ar
         M: Array = np.empty((2 * n, part.stop - first), dtype)
         _read("A", A, part, M[:n])
         _read("B", B, part, M[n:])
+        M[[n + row for row in unused_rows if row < n]] = 0
         if weights is not None:
             w = _read_weights(weights, part, place)
             M[n:, w == 0] = 0
