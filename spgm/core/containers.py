@@ -87,6 +87,8 @@ def plain(name: str, value: Any) -> Any:
         return _from_pandas(name, value)
     if _is_instance(value, "polars", "Series") and _is_instance(value.dtype, "polars", "Struct"):
         value = value.struct.unnest()
+    if _is_instance(value, "polars", "DataFrame") and all(t.is_float() for t in value.dtypes):
+        return value.to_numpy()
     if (names := column_names(value)) is not None:
         # One by one, since polars turns dates into numbers to give all columns one type.
         columns = value.itercolumns() if has_method(value, "itercolumns") else value.iter_columns()
