@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spgm.core import validation
+from spgm.core.driver import Controls, Halt
 from spgm.core.tolerances import ROUNDING_LEVEL
 from spgm.protocols import Array, ConvexSet
-from spgm.result import History, PSDPResult
+from spgm.result import History, PSDPResult, Result, Status
 from spgm.sets.base import check_convex
 
 SubjectTo = ConvexSet | Iterable[ConvexSet] | None
@@ -67,3 +68,52 @@ def psdp_result(fields: dict[str, Any], X: Array, gap: float | None, rank: int) 
 def restated_history(history: History, to_user_fun: Callable[[Any], Any]) -> History:
     """Return the history of a restated problem, given the map back from its objective."""
     return replace(history, fun=to_user_fun(history.fun))
+
+
+class Stages:
+    """Runs of a solver that count as one: they share the limits, the callback and the history."""
+
+    def __init__(self) -> None:
+        self._results: list[Result] = []
+        self.halt: Halt | None = None
+        """Set once a limit or the callback has ended the run. No stage may follow."""
+
+    def run(
+        self, solve: Callable[[Controls], Result], controls: Controls, steps: int | None = None
+    ) -> Result:
+        """Run a preliminary stage of at most ``steps`` iterations, or else the last stage.
+
+        The ``controls`` have the limits of the whole run, and the maps back from this stage.
+        """
+        done = sum(result.nit for result in self._results)
+        own = replace(controls, max_iter=controls.max_iter - done)
+        if (callback := controls.callback) is not None:
+            own = replace(
+                own, callback=lambda state: callback(replace(state, nit=done + state.nit))
+            )
+        if steps is not None:
+            own = replace(own, max_iter=min(own.max_iter, steps), progress=False)
+        result = solve(own)
+        self._results.append(result)
+        if result.status is Status.CALLBACK:
+            self.halt = Halt(result.status, result.message)
+        elif steps is not None or result.status is Status.MAX_ITER:
+            try:
+                controls.enforce(done + result.nit)
+            except Halt as halt:
+                self.halt = halt
+        return result
+
+    def fields(self) -> dict[str, Any]:
+        """Return the last stage's fields but ``x``, with the course of the whole run."""
+        results = self._results
+        fields = {
+            name: value for name, value in vars(results[-1]).items() if name not in ("x", "labels")
+        }
+        for name in ("nit", "nfev", "njev", "nproj"):
+            fields[name] = sum(getattr(result, name) for result in results)
+        columns = zip(*(vars(result.history).values() for result in results), strict=True)
+        fields["history"] = History(*map(np.concatenate, columns))
+        if self.halt is not None:
+            fields |= {"status": self.halt.status, "message": self.halt.message}
+        return fields

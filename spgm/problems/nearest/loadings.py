@@ -8,7 +8,8 @@ For factor structure this is the method of Borsdorf, Higham and Raydan (2010).
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from typing_extensions import override
 from spgm.core.linalg import Operator, adjoint, binary_scale, gram, inner
 from spgm.core.tolerances import TINY
 from spgm.objectives.function import JointFunction
-from spgm.problems.common import restated_history
+from spgm.problems.common import Stages, restated_history
 from spgm.problems.nearest.target import Request, Target
 from spgm.protocols import Array
 from spgm.result import Result, Status
@@ -79,17 +80,22 @@ def fit_loadings(request: Request, target: Target) -> tuple[Array, Array, dict[s
         oracle = Oracle(JointFunction(objective.value_and_gradient), over)
         return run_solver(AutomaticSolver(tol=request.tol), oracle, start, controls)
 
+    stages, controls = Stages(), request.controls.restated(matrix, objective.user_fun)
     starts = list(_starts(target.T / unit / unit, min(columns, len(target.T)), over))
+    L = starts[0]
     if len(starts) > 1:
-        quiet = replace(
-            request.controls, max_iter=SETTINGS.trial_iterations, callback=None, progress=False
+        trials = (
+            stages.run(partial(solve, start), controls, SETTINGS.trial_iterations)
+            for start in starts
+            if stages.halt is None
         )
-        starts = [min((solve(start, quiet) for start in starts), key=lambda run: run.fun).x]
-    result = solve(starts[0], request.controls.restated(matrix, objective.user_fun))
-    L = np.pad(_principal_axes(result.x), ((0, 0), (0, columns - result.x.shape[1])))
-    fields = {name: value for name, value in vars(result).items() if name not in ("x", "labels")}
-    fields["history"] = restated_history(result.history, objective.user_fun)
-    if result.status is Status.CONVERGED:
+        L = min(trials, key=lambda trial: trial.fun).x
+    if stages.halt is None:
+        L = stages.run(partial(solve, L), controls).x
+    L = np.pad(_principal_axes(L), ((0, 0), (0, columns - L.shape[1])))
+    fields = stages.fields()
+    fields["history"] = restated_history(fields["history"], objective.user_fun)
+    if fields["status"] is Status.CONVERGED:
         fields["message"] = "The loadings are a stationary point. Other starts may lead to others."
     return matrix(L), L * unit, fields
 
