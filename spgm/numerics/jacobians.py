@@ -58,6 +58,9 @@ def by_differences(project: Operator, x: Array, nearest: Array) -> Operator:
     def apply(v: Array) -> Array:
         # The entries may have units of their own, so the step is short beside each.
         step = PROJECTION_DIFFERENCE_STEP / (norm(v / sizes) / x.size**0.5 or 1.0)
-        return np.asarray((project(x + step * v) - nearest) / step)
+        moved = x + step * v
+        projected = project(moved)
+        # An entry that the projection leaves alone is spared the error of the difference.
+        return np.where((projected == moved) & (nearest == x), v, (projected - nearest) / step)
 
     return one_by_one(apply, x)

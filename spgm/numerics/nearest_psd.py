@@ -19,9 +19,10 @@ from spgm.core.driver import Counts, Iterate, until_stalled
 from spgm.core.linalg import binary_scale, diagonal, inner, norm, norms, outer, shifted
 from spgm.core.tolerances import ROUNDING_LEVEL, VALUE_ROUNDING
 from spgm.numerics.douglas_rachford import ScaledProblem, Step, douglas_rachford
-from spgm.numerics.facial_reduction import null_vectors
-from spgm.numerics.psd_cone import project_psd
+from spgm.numerics.facial_reduction import NO_SOLUTION, null_vectors
+from spgm.numerics.psd_cone import is_definite, project_psd
 from spgm.protocols import Array
+from spgm.result import InfeasibleError
 
 PENALTY_RANGE = 1e6
 """Fixed entries have infinite weights, so a penalty may go this factor beyond the finite ones."""
@@ -47,7 +48,8 @@ def nearest_iterates(
     steps = douglas_rachford(problem, start, lambda: reduction_needed)
     del start
     for step in steps:
-        counts.nfev = counts.njev = counts.nproj = counts.nproj + 1
+        counts.nfev = counts.njev = counts.nfev + 1
+        counts.nproj += 1
         problem, Y = step.problem, step.projection.point
         if Y is problem.T:
             yield Iterate(T.copy(), value(T), 0.0, termination=VALID)
@@ -57,21 +59,19 @@ def nearest_iterates(
         restore_diagonal(X, fixed.diagonal(), (problem.T / S).diagonal().real)
         del S
         X = shifted(np.multiply(X, unit, out=X), floor)
-        feasible = True
         if fixed_off_diagonal:
             Z = Y - step.M
-            _check_feasible(Z, problem.T, fixed)
+            _check_feasible(Z, problem.T, fixed, ROUNDING_LEVEL * norm(step.M))
             error = max(error, _gain_from_violation(Y, Z, problem, fixed))
-            # Writing the fixed entries in moves each eigenvalue by at most the norm of the change.
-            allowed = min(tol * float(np.abs(X.diagonal()).max()), floor / 2 or math.inf)
-            feasible = norm((X - T)[fixed]) <= allowed
         np.copyto(X, T, where=fixed)
         reduction_needed = tol / error if tol < error else 0.0
         termination = None
-        if error <= tol and feasible:
+        if error <= tol:
             termination = f"Optimal: the backward error is {error:.1e} of the distance."
         elif is_at_rounding(step):
             termination = "The optimality conditions hold to rounding."
+        if termination and fixed_off_diagonal and not _meets_cone(X, floor, tol):
+            termination = None
         yield Iterate(X, value(X), error, 1 / problem.rho[0], termination)
 
 
@@ -114,6 +114,13 @@ def _starting_point(W: Array, fixed: Array, T: Array) -> tuple[ScaledProblem, Ar
     return problem, problem.T if excess == 1 else np.where(fixed, problem.T, problem.T / excess)
 
 
+def _meets_cone(X: Array, floor: float, tol: float) -> bool:
+    """Tell whether X ⪰ δI holds to ``tol`` times each variance, or rounding, and X ⪰ δI/2 does."""
+    variances = np.abs(X.diagonal())
+    slack = tol * variances + ROUNDING_LEVEL * len(X) * variances.max()
+    return not X.any() or is_definite(X + np.diag(slack.clip(max=floor / 2 or None)), floor)
+
+
 def _gain_from_violation(Y: Array, Z: Array, problem: ScaledProblem, fixed: Array) -> float:
     """Return the fraction of the squared distance that Y saves by violating the fixed entries.
 
@@ -124,7 +131,7 @@ def _gain_from_violation(Y: Array, Z: Array, problem: ScaledProblem, fixed: Arra
     return abs(inner(Z[fixed], error[fixed])) / square if square else 0.0
 
 
-def _check_feasible(Z: Array, T: Array, fixed: Array) -> None:
+def _check_feasible(Z: Array, T: Array, fixed: Array, Z_error: float) -> None:
     """Raise if the PSD matrix Z certifies that no PSD matrix has the fixed entries of T.
 
     Any such X has ⟨Z, X⟩ ≥ 0 and |Xᵢⱼ| ≤ √(XᵢᵢXⱼⱼ). Rows with a free diagonal entry are left out.
@@ -133,8 +140,5 @@ def _check_feasible(Z: Array, T: Array, fixed: Array) -> None:
     Z, T, fixed = Z[block], T[block], fixed[block]
     roots = np.sqrt(np.abs(T.diagonal()))
     upper_bound = inner(Z[fixed], T[fixed]) + roots @ np.abs(Z * ~fixed) @ roots
-    if upper_bound < -ROUNDING_LEVEL * len(T) * norm(Z) * norm(T):
-        raise ValueError(
-            "the fixed entries are infeasible: they admit no solution, as no positive semidefinite "
-            "matrix has them all; free some of them, or lower min_eigenvalue"
-        )
+    if upper_bound < -Z_error * len(T) * norm(T):
+        raise InfeasibleError(NO_SOLUTION)

@@ -26,7 +26,7 @@ class Intersection(CompositeSet):
     """The points that lie in all the given convex sets, built in or the user's own.
 
     Built-in polyhedra of modest size are merged into one `Polyhedron`. Other sets are projected
-    onto by consensus splitting, to about 1e-10. Sets that do not meet raise ValueError, and a
+    onto by consensus splitting, to about 1e-10. Sets that do not meet raise InfeasibleError, and a
     projection that does not converge raises RuntimeError.
 
     Examples

@@ -67,7 +67,8 @@ def newton_iterates(
         solution, optimal = yield from _minimise(q, rule)
         if solution is None or q.may_be_unbounded(solution.x):
             break
-        end = _make_feasible(point, q.space.forward(solution.x), solved=optimal is not None)
+        solved = optimal is not None and solution.meets_small_rows()
+        end = _make_feasible(point, q.space.forward(solution.x), solved)
         if optimal and q.is_the_problem():
             last = Evaluation(point.oracle, end)
             if last.fun <= solution.fun + solution.error + ROUNDING_LEVEL * q.term_size(solution.x):

@@ -19,7 +19,7 @@ import numpy as np
 from spgm.core.driver import Halt, Iterate
 from spgm.core.linalg import inner, norm
 from spgm.core.stall import StallCounter
-from spgm.core.tolerances import EPS, ROUNDING_LEVEL, TINY
+from spgm.core.tolerances import EPS, PROJECTION_BACKWARD_TOL, ROUNDING_LEVEL, TINY
 from spgm.numerics.alm.constraints import Constraint
 from spgm.numerics.alm.iteration import ALMStep
 from spgm.numerics.alm.lagrangian import Point
@@ -49,6 +49,11 @@ class Solution(NamedTuple):
     margin: float
     """What a success must allow for beyond ``error``: rounding, or the lack of a bound."""
     step: ALMStep
+
+    def meets_small_rows(self) -> bool:
+        """Tell whether the linear rows hold in their own units, even below the rounding of x."""
+        rows = (c for c in self.step.phi.constraints if not (c.map.selects or c.project_smoothly))
+        return all(c.own_excess(self.x, PROJECTION_BACKWARD_TOL, 0.0) <= 1 for c in rows)
 
 
 def certify(
@@ -136,6 +141,9 @@ def relative_residual(
 
     An image of zero has no relative error, so the result is zero if both are ``negligible`` in the
     scaled norm. It exceeds ``tol`` whenever the residual exceeds the block's ``max_violation``.
+
+    A norm hides the entries in small units. So once the norms are within ``tol``, or rounding, the
+    result also exceeds that level if any one constraint of the block does in its own units.
     """
     root = np.sqrt(constraint.scaling)
     terms = constraint.term_sizes(x) + np.abs(constraint.map.offset)
@@ -144,7 +152,11 @@ def relative_residual(
         return 0.0
     plain, size = norm(residual), norm(terms) + TINY
     limit = max(constraint.max_violation, ROUNDING_LEVEL * size)
-    return max(plain / size, scaled / scaled_size, tol * plain / limit)
+    relative = max(plain / size, scaled / scaled_size, tol * plain / limit)
+    level = max(tol, ROUNDING_LEVEL)
+    if relative <= level and (excess := constraint.own_excess(x, level, negligible)) > 1:
+        return level * excess
+    return relative
 
 
 def _is_origin(step: ALMStep) -> bool:

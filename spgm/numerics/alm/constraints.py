@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spgm.core.linalg import Operator, irregular
+from spgm.core.tolerances import TINY
 from spgm.numerics.affine_map import AffineMap
+from spgm.numerics.alm.quadratic import row_norms
 from spgm.protocols import Array
 
 
@@ -31,12 +33,33 @@ class Constraint(NamedTuple):
     """For the PSD cone: the proximal operator of the barrier −μ·log det, given a point and μ."""
     max_violation: float = math.inf
     """A distance from C that is too far, whatever the tolerance."""
+    reach: Array | float = 0.0
+    """The most that each entry of Lx changes in a step of x whose scaled norm is 1."""
+    max_rounding: Array | float = math.inf
+    """The largest error in each entry of Lx + b that may be put down to rounding."""
+    excess: Callable[[Array, Array], float] | None = None
+    """Given Lx + b and an allowed error for each entry, returns the violation of the worst of the
+    constraints that make up C, as a multiple of what those errors allow it."""
 
     def term_sizes(self, x: Array) -> Array:
         """Estimate |L||x|, the size of the terms that each entry of Lx sums."""
         if not self.map.selects:  # Irregular signs keep the terms from cancelling.
             x = x * irregular(len(x))
         return np.asarray(np.abs(self.map.forward(x)))
+
+    def own_excess(self, x: Array, tol: float, negligible: float) -> float:
+        """Return `excess` for errors of tol·(|L||x| + |b|), plus those of a ``negligible`` step."""
+        if self.excess is None:
+            return 0.0
+        terms = self.sizes(x) + np.abs(self.map.offset)
+        rounding = np.minimum(negligible * self.reach, self.max_rounding)
+        return self.excess(self.map(x), tol * terms + rounding + TINY)
+
+    def sizes(self, x: Array) -> Array:
+        """Estimate |L||x| at more cost than `term_sizes`, but reliably for each single entry."""
+        if self.map.selects:
+            return self.term_sizes(x)
+        return row_norms(lambda z: self.map.forward(x * z), len(x), np.random.default_rng(0))
 
 
 class ConstraintState(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from spgm.core.driver import Counts
 from spgm.core.linalg import inner, norm
-from spgm.core.tolerances import SUM_ROUNDING
+from spgm.core.tolerances import ROUNDING_LEVEL, SUM_ROUNDING
 from spgm.numerics.alm.constraints import Constraint, ConstraintState
 from spgm.numerics.alm.lagrangian import AugmentedLagrangian, Point
 from spgm.numerics.alm.line_search import line_search
@@ -117,7 +117,10 @@ def _next_subproblem(
     # A residual that the barrier or rounding explains is no reason to raise σ.
     term_sizes = phi.penalty_norms([c.term_sizes(point.x) for c in phi.constraints])
     residuals[residuals**2 <= SETTINGS.barrier_fraction * phi.barrier * phi.barrier_degree] = 0
-    residuals[residuals <= SUM_ROUNDING * term_sizes] = 0
+    for i in np.flatnonzero((residuals > 0) & (residuals <= SUM_ROUNDING * term_sizes)).tolist():
+        negligible = ROUNDING_LEVEL * phi.q.scaled_norm(point.x)
+        if phi.constraints[i].own_excess(point.x, ROUNDING_LEVEL, negligible) <= 1:
+            residuals[i] = 0
 
     # Raise σ for the blocks whose primal residual fell too slowly and is among the largest. Where
     # blocks conflict, the one with the lowest penalty takes most of the residual, and raising the

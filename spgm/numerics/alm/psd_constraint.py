@@ -4,6 +4,7 @@ Scaling rows and columns alike preserves the cone. So the projection is direct i
 weights are products wᵢwⱼ, and each row can have a penalty in its own unit.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from spgm.core.linalg import fill_zeros, gram, hermitian, outer, shifted
 from spgm.core.tolerances import TINY
 from spgm.numerics.alm.constraints import Projection
-from spgm.numerics.psd_cone import PSDJacobian, project_psd
+from spgm.numerics.psd_cone import PSDJacobian, is_definite, project_psd
 from spgm.protocols import Array
 
 
@@ -59,6 +60,14 @@ class ScaledCone:
         z = np.where(values > 0, mu / larger, larger)
         nearest = hermitian(U) + gram(Q * np.sqrt(z)) / self._S
         return Projection(nearest, lambda: ScaledJacobian(PSDJacobian(Q, mu / z, z), self._S))
+
+    def excess(self, U: Array, allowed: Array) -> float:
+        """Return the least t that puts herm(U) + t·diag(``allowed``) in the set, if t ≥ 1."""
+        roots = np.sqrt(allowed.diagonal())
+        scaled = shifted(hermitian(U), -self._floor) / roots / roots[:, None]
+        if not np.isfinite(scaled).all():
+            return math.inf
+        return 0.0 if is_definite(scaled, -1.0) else -float(np.linalg.eigvalsh(scaled)[0])
 
     def _scale(self, U: Array) -> Array:
         return np.asarray(shifted(hermitian(U), -self._floor) * self._S)

@@ -1,13 +1,13 @@
 """The constraints on X as blocks of the ALM: the cone, any bounds, and the user's other sets."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from itertools import filterfalse
 from operator import attrgetter
 
 import numpy as np
 
-from spgm.core.driver import Controls, Counts, Run, drive
+from spgm.core.driver import Controls, Counts, Iterate, Run, drive
 from spgm.core.linalg import adjoint, hermitian, shifted
 from spgm.numerics.affine_map import IDENTITY, AffineMap
 from spgm.numerics.alm.certificate import Solution, certify
@@ -17,6 +17,7 @@ from spgm.numerics.alm.quadratic import ConvexQuadratic
 from spgm.numerics.facial_reduction import null_vectors
 from spgm.problems.constrained.entries import FreeEntries
 from spgm.protocols import Array, ConvexSet
+from spgm.result import InfeasibleError
 from spgm.sets.alm_constraints import as_constraints, in_common_type
 from spgm.sets.ball import L2Ball
 from spgm.sets.base import ConstraintBlock, bounds, constraint_blocks, is_builtin
@@ -50,7 +51,7 @@ class FeasibleSet:
         lower, upper = (bound / unit for bound in common_bounds(boxes, known, symmetric))
         if boxes:
             # If Xᵢᵢ can only be the floor, the cone forces the rest of row and column i to zero.
-            at_floor = upper.diagonal() == floor
+            at_floor = np.where(fixed, known, upper).diagonal() == floor
             zero = (at_floor | at_floor[:, None]) & ~np.eye(len(known), dtype=bool) & symmetric
             lower[zero], upper[zero] = lower[zero].clip(min=0), upper[zero].clip(max=0)
             check_bounds(lower, upper, known, fixed, unit)
@@ -87,25 +88,42 @@ class FeasibleSet:
         controls: Controls,
         *,
         multipliers: list[Array] | None = None,
-        tol_on_residual: bool = False,
-        value: Callable[[Array], float] | None = None,
     ) -> Run[Solution]:
-        """Minimise a quadratic of the free entries. The first multiplier is that of the cone.
-
-        ``value`` gives the objective that is to be reported for a matrix, if that is not q.
-        ``tol_on_residual`` is as for `certify`.
-        """
-        cone, *others = as_constraints(self._blocks, q.diagonal, self._unit)
-        # A floor is there to get X through Cholesky, so at least half of it must hold.
-        cone = cone._replace(max_violation=self.floor / 2 or math.inf)
+        """Run `iterates` under the given controls."""
         counts = Counts()
-        x = np.zeros(q.size) if start is None else self.entries.unknowns(start)
-        steps = alm_steps(q, [cone, *others], x, counts, multipliers)
-        iterates = certify(steps, tol, self._project, tol_on_residual)
-        if value is not None:
-            iterates = (it._replace(fun=value(self.matrix(it.point))) for it in iterates)
+        iterates = self.iterates(q, start, tol, counts, multipliers=multipliers)
         # An early iterate has a low value only because it is infeasible.
         return drive(iterates, controls, counts, self.matrix, merit=attrgetter("optimality"))
+
+    def iterates(
+        self,
+        q: ConvexQuadratic,
+        start: Array | None,
+        tol: float,
+        counts: Counts,
+        *,
+        multipliers: list[Array] | None = None,
+        tol_on_residual: bool = False,
+        max_rounding: Array | None = None,
+    ) -> Iterator[Iterate[Solution]]:
+        """Minimise a quadratic of the free entries. The first multiplier is that of the cone.
+
+        ``tol_on_residual`` is as for `certify`. ``max_rounding`` limits the error in each entry of
+        X that the user's sets may put down to rounding.
+        """
+        x = np.zeros(q.size) if start is None else self.entries.unknowns(start)
+        cone, *others = as_constraints(self._blocks, q.diagonal, self._unit, x)
+        # A floor is there to get X through Cholesky, so at least half of it must hold.
+        cone = cone._replace(max_violation=self.floor / 2 or math.inf)
+        if max_rounding is not None:
+            errors = self.entries.gather(max_rounding)
+            others = [c._replace(max_rounding=c.sizes(errors)) for c in others]
+        steps = alm_steps(q, [cone, *others], x, counts, multipliers)
+        return certify(steps, tol, self._project, tol_on_residual)
+
+    def clip(self, X: Array) -> Array:
+        """Return the nearest matrix that has the fixed entries and meets the bounds."""
+        return self.entries.map(self.entries.unknowns(X).clip(self._lower, self._upper))
 
     def matrix(self, solution: Solution) -> Array:
         """Return the X of a solution, as a new array."""
@@ -150,7 +168,7 @@ def check_bounds(lower: Array, upper: Array, known: Array, fixed: Array, unit: f
     if (empty := (lower > upper) | outside).any():
         i, j = np.argwhere(empty)[0]
         kept = f", and keep its value {known[i, j] * unit:g}" if outside[i, j] else ""
-        raise ValueError(
+        raise InfeasibleError(
             f"the constraints are infeasible: X[{i}, {j}] must be at least {lower[i, j] * unit:g} "
             f"and at most {upper[i, j] * unit:g}{kept}"
         )

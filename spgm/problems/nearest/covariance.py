@@ -16,7 +16,7 @@ from spgm.problems.constrained.feasible_set import check_bounds, common_bounds, 
 from spgm.problems.nearest.repair import repair
 from spgm.problems.nearest.target import Request
 from spgm.protocols import Array, ConvexSet
-from spgm.result import NearestResult
+from spgm.result import InfeasibleError, NearestResult
 from spgm.sets.base import ConstraintBlock, constraint_blocks
 from spgm.sets.box import Box
 from spgm.sets.composite import CompositeSet
@@ -70,7 +70,7 @@ class _Standardisation:
         constant = ~np.outer(variances > 0, variances > 0)
         if (conflicts := constant & fixed & (C != 0)).any():
             i, j = np.argwhere(conflicts)[0]
-            raise ValueError(
+            raise InfeasibleError(
                 f"C[{i}, {j}] is fixed at {C[i, j]:g}, but its variable has no variance"
             )
         self._fixed = constant | fixed | fixed.T | np.eye(len(C), dtype=bool)

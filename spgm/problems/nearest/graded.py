@@ -47,7 +47,7 @@ def is_graded(T: Array) -> Any:
 
 def is_valid(X: Array, T: Array, floor: float, tol: float) -> bool:
     """Tell whether X − floor·I is PSD to ``tol``, with each variable in its own unit."""
-    scaled = shifted(X.copy(), -floor) / _entry_units(X, T)
+    scaled = shifted(X.copy(), -floor) / entry_units(X, T)
     return is_definite(scaled, -max(tol, SETTINGS.tol_per_row * len(X)))
 
 
@@ -92,7 +92,7 @@ def inflate_variances(X: Array, fixed: Array) -> bool:
     return False
 
 
-def _entry_units(X: Array, T: Array) -> Array:
+def entry_units(X: Array, T: Array) -> Array:
     """Return √(vᵢvⱼ) for the variances v. A variable that was given none takes the largest."""
     sizes = np.maximum(np.abs(X.diagonal()), np.abs(T.diagonal()))
     return outer(np.sqrt(np.where(T.diagonal() == 0, sizes.max() or 1.0, sizes)))
@@ -110,4 +110,4 @@ def _project_graded(T: Array, floor: float) -> tuple[Array, float]:
     L = Q[:, values < 0] * np.sqrt(-values[values < 0])
     X = shifted(gram(F), floor)
     overlap = adjoint(Q) @ Q - np.eye(len(T))
-    return X, max(norm((X - gram(L) - T) / _entry_units(X, T)), norm(overlap))
+    return X, max(norm((X - gram(L) - T) / entry_units(X, T)), norm(overlap))

@@ -7,16 +7,17 @@
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from operator import attrgetter
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from spgm.core.driver import Counts, Iterate, Run, drive
+from spgm.core.driver import Counts, Halt, Iterate, drive
 from spgm.core.linalg import binary_scale
 from spgm.core.tolerances import INPUT_ROUNDING
-from spgm.numerics.max_determinant import NoCompletion, completion_iterates
+from spgm.numerics.max_determinant import COMPLETED, NoCompletion, completion_iterates
 from spgm.numerics.nearest_psd import VALID, nearest_iterates
 from spgm.numerics.psd_cone import cholesky_margin
 from spgm.problems.constrained.feasible_set import FeasibleSet
@@ -25,7 +26,14 @@ from spgm.problems.nearest import graded
 from spgm.problems.nearest.loadings import check_structure, fit_loadings
 from spgm.problems.nearest.target import Request, Target, check_minors
 from spgm.protocols import Array
-from spgm.result import InfeasibleError, NearestResult, Status
+from spgm.result import InfeasibleError, NearestResult
+
+COMPLETED_IN_SETS = (
+    "The known entries are kept, and the rest are as near to the completion of greatest "
+    "determinant as subject_to allows."
+)
+
+Iterates = Iterator[Iterate[Array]]
 
 
 def repair(request: Request) -> NearestResult:
@@ -38,9 +46,7 @@ def repair(request: Request) -> NearestResult:
     else:
         floor = _safe_floor(request, target.T)
         check_minors(target.T, target.fixed, floor)
-        safe = replace(request, floor=floor)
-        filled = _fill_missing(safe, target) if request.fill else None
-        X, fields = filled or _solve_convex(safe, target)
+        X, fields = _solve_convex(replace(request, floor=floor), target)
         if floor > request.floor and not np.array_equal(X, target.T):
             notes.append(f"Rounding would hide min_eigenvalue, so it was raised to {floor:.1e}.")
         if request.floor and graded.inflate_variances(X, target.fixed):
@@ -70,77 +76,89 @@ def _describe_small_repair(X: Array, G: Array) -> str:
 
 def _solve_convex(request: Request, target: Target) -> tuple[Array, dict[str, Any]]:
     """Return X, and the other fields of its result."""
-    if request.sets:
-        return _solve_by_alm(request, target)
-    counts = Counts()
-    iterates = nearest_iterates(
-        target.W, target.T, request.floor, request.tol, counts, target.value
-    )
-    if graded.is_graded(target.T):
-        plain = request.H is None and not target.fixed.any() and target.W.all()
-        iterates = graded.check_answers(iterates, target, request.floor, request.tol, bool(plain))
-    # With entries fixed, an early iterate is near to G only because it is far from PSD.
-    merit = attrgetter("optimality" if request.fixed.any() else "fun")
+    counts, constrained = Counts(), request.sets or request.fixed.any()
+    iterates = (_by_alm if request.sets else _by_splitting)(request, target, counts)
+    missing = target.unknown & target.unknown.T & ~target.fixed
+    staged = request.fill and missing.any()
+    if staged:
+        iterates = chain(_fill_missing(request, target, missing, counts), iterates)
+
+    def merit(iterate: Iterate[Array]) -> float:
+        if staged:  # Each stage has a measure of its own, so the latest iterate counts.
+            return 0.0
+        # Under constraints, an early iterate is near to G only because it is far from feasible.
+        return iterate.optimality if constrained else iterate.fun
+
     run = drive(iterates, request.controls, counts, np.copy, merit=merit)
     return run.final.point, run.fields()
 
 
-def _solve_by_alm(request: Request, target: Target) -> tuple[Array, dict[str, Any]]:
-    """Solve a problem with further sets, in a unit that is a power of two."""
+def _by_splitting(request: Request, target: Target, counts: Counts) -> Iterates:
+    floor, tol = request.floor, request.tol
+    iterates = nearest_iterates(target.W, target.T, floor, tol, counts, target.value)
+    if not graded.is_graded(target.T):
+        return iterates
+    plain = request.H is None and not target.fixed.any() and target.W.all()
+    return graded.check_answers(iterates, target, floor, tol, bool(plain))
+
+
+def _by_alm(request: Request, target: Target, counts: Counts) -> Iterates:
+    feasible, unit = _feasible_set(request, target)
+    T, tol = target.T / unit, request.tol
+    q, max_rounding = Distance(feasible.entries, target.W, T), None
+    if graded.is_graded(T):
+        max_rounding = max(tol, graded.SETTINGS.tol_per_row) * graded.entry_units(T, T)
+
+    def iterates() -> Iterates:
+        for it in feasible.iterates(
+            q, T, tol, counts, tol_on_residual=True, max_rounding=max_rounding
+        ):
+            X = feasible.matrix(it.point) * unit
+            yield Iterate(X, target.value(X), it.optimality, it.step, it.termination)
+
+    return graded.check_answers(iterates(), target, 0.0, len(T) * tol, plain=False)
+
+
+def _feasible_set(request: Request, target: Target) -> tuple[FeasibleSet, float]:
+    """Return the constraints in a unit that is a power of two, and that unit."""
     unit = binary_scale(max(float(np.abs(target.T).max()), request.floor))
-    T, controls = target.T / unit, request.controls.restated(lambda X: X * unit)
-    feasible = FeasibleSet(T, request.sets, request.floor / unit, target.fixed, unit)
-    q = Distance(feasible.entries, target.W, T)
-    run = feasible.minimise(
-        q, T, request.tol, controls, tol_on_residual=True, value=lambda X: target.value(X * unit)
-    )
-    X = feasible.matrix(run.final.point) * unit
-    tol = len(X) * request.tol
-    if run.status is Status.CONVERGED and not graded.is_valid(X, target.T, 0.0, tol):
-        run = replace(run, status=Status.STALLED, message=graded.UNRESOLVED)
-    return X, run.fields()
+    return FeasibleSet(
+        target.T / unit, request.sets, request.floor / unit, target.fixed, unit
+    ), unit
 
 
-def _fill_missing(request: Request, target: Target) -> tuple[Array, dict[str, Any]] | None:
-    """Keep the known entries and fill the rest, if there are any and that can be done."""
-    missing = target.unknown & target.unknown.T & ~target.fixed
+def _fill_missing(request: Request, target: Target, missing: Array, counts: Counts) -> Iterates:
+    """Keep the known entries and fill the rest. The iterates run out if that cannot be done."""
     if missing.diagonal().any():
         i = missing.diagonal().argmax()
         raise ValueError(f"G[{i}, {i}] is NaN, but no determinant is greatest without the diagonal")
-    if not missing.any():
-        return None
-    try:
-        run = _complete(request, target, missing)
-    except NoCompletion:
-        return None
-    X = run.final.point
-    if not request.sets or run.status is not Status.CONVERGED:
-        return X, run.fields()
-    constrained = replace(request, G=X, H=None, fixed=~missing)
-    try:
-        Y, fields = _solve_by_alm(constrained, Target(constrained))
-    except InfeasibleError:
-        return None
-    if np.array_equal(X, Y):
-        return X, run.fields()
-    if fields["status"] is not Status.CONVERGED:
-        return None
-    message = "The known entries are kept, and the rest are as near to the completion of greatest"
-    return Y, fields | {"message": f"{message} determinant as subject_to allows."}
+    feasible, unit = _feasible_set(request, target) if request.sets else (None, 1.0)
+    with suppress(NoCompletion, InfeasibleError, Halt):
+        for iterate in _complete(request, target, missing, counts):
+            completion = X = iterate.point
+            if feasible is not None:
+                X = feasible.clip(X / unit) * unit
+                iterate = iterate._replace(termination=None)
+            yield iterate._replace(point=X, fun=target.value(X))
+        constrained = replace(request, G=completion, H=None, fixed=~missing)
+        for iterate in _by_alm(constrained, Target(constrained), counts):
+            X = iterate.point
+            if iterate.termination:
+                message = COMPLETED if np.array_equal(X, completion) else COMPLETED_IN_SETS
+                iterate = iterate._replace(termination=message)
+            yield iterate._replace(fun=target.value(X))
 
 
-def _complete(request: Request, target: Target, missing: Array) -> Run[Array]:
+def _complete(request: Request, target: Target, missing: Array, counts: Counts) -> Iterates:
     """Maximise det X, or det(X − floor·I) if the first answer does not meet the floor."""
-    counts = Counts()
-
-    def iterates() -> Iterator[Iterate[Array]]:
-        for floor in dict.fromkeys((0.0, request.floor)):
-            for iterate in completion_iterates(target.T, ~missing, floor, request.tol, counts):
-                floor_ignored = iterate.termination and floor < request.floor
-                if floor_ignored and not graded.is_valid(
-                    iterate.point, target.T, request.floor, 0.0
-                ):
-                    break
-                yield iterate._replace(fun=target.value(iterate.point))
-
-    return drive(iterates(), request.controls, counts, np.copy, merit=attrgetter("optimality"))
+    T = target.T
+    for floor in dict.fromkeys((0.0, request.floor)):
+        for iterate in completion_iterates(T, ~missing, floor, request.tol, counts):
+            if iterate.termination is None:
+                yield iterate
+            elif floor == request.floor or graded.is_valid(iterate.point, T, request.floor, 0.0):
+                yield iterate
+                return
+            else:
+                yield iterate._replace(termination=None)
+                break

@@ -62,8 +62,8 @@ def nearest_psd(
         An n×n matrix that multiplies the entries of X − G, or a vector w for the norm
         ‖W^½(X − G)W^½‖ with W = diag(w). Where the weight is zero, G may be NaN.
     fixed
-        A boolean n×n mask of entries to keep exactly. If no solution has them, that is a
-        ValueError.
+        A boolean n×n mask of entries to keep exactly. If no solution has them, that is an
+        `InfeasibleError`.
     subject_to
         Further convex sets in which X must lie, as for `solve_psdp`.
     missing

@@ -11,6 +11,7 @@ from spgm.core.driver import Controls
 from spgm.core.linalg import adjoint, binary_scale, hermitian, norm
 from spgm.core.tolerances import INPUT_ROUNDING
 from spgm.protocols import Array, ConvexSet
+from spgm.result import InfeasibleError
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,16 @@ def _fix_entries(W: Array, T: Array, G: Array, mask: Array, unit_diagonal: bool)
         conflicts = np.abs(G - mirrored) > INPUT_ROUNDING * np.abs(G)
         if conflicts.any():
             i, j = np.argwhere(conflicts)[0]
-            raise ValueError(
+            raise InfeasibleError(
                 f"fixed entries admit no solution: X must be symmetric, but G[{i}, {j}] is "
                 f"{G[i, j]} and G[{j}, {i}] is {G[j, i]}"
             )
         not_one = mask.diagonal() & (np.abs(G.diagonal() - 1) > INPUT_ROUNDING)
         if unit_diagonal and not_one.any():
             i = not_one.argmax()
-            raise ValueError(f"fixed entries admit no solution: G[{i}, {i}] is {G[i, i]}, not 1")
+            raise InfeasibleError(
+                f"fixed entries admit no solution: G[{i}, {i}] is {G[i, i]}, not 1"
+            )
         np.copyto(T, hermitian(G), where=mask & mask.T)
         np.copyto(T, G, where=mask & ~mask.T)
         np.copyto(T, adjoint(G), where=mask.T & ~mask)
@@ -136,14 +139,16 @@ def _fix_entries(W: Array, T: Array, G: Array, mask: Array, unit_diagonal: bool)
 def check_minors(T: Array, fixed: Array, floor: float) -> None:
     """Raise if the fixed entries of T − floor·I form a negative principal minor of order 1 or 2."""
     margin = T.diagonal().real - floor
-    rows, columns = np.nonzero(fixed & fixed.diagonal() & fixed.diagonal()[:, None])
+    # Beside a margin of zero, no value of the other diagonal entry would help.
+    kept = fixed.diagonal()
+    rows, columns = np.nonzero(fixed & kept[:, None] & (kept | (margin == 0)[:, None]))
     limits = (1 + INPUT_ROUNDING) * (
         np.sqrt(np.abs(margin[rows])) * np.sqrt(np.abs(margin[columns]))
     )
     bad = np.where(rows == columns, margin[rows] < 0, np.abs(T[rows, columns]) > limits)
     if bad.any():
         i, j = rows[bad][0], columns[bad][0]
-        raise ValueError(
+        raise InfeasibleError(
             f"the fixed entries are infeasible: they admit no solution with G[{i}, {j}] = "
             f"{T[i, j]:g} and all eigenvalues at least {floor:g}"
         )

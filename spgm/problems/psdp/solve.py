@@ -73,7 +73,8 @@ def solve_psdp(
         per channel, or one per entry. A zero marks a missing value of B, which may then be NaN.
     subject_to
         A convex set of n×n matrices in which X must lie too, or a list of them. X meets a `Box`
-        exactly, and the cone and the other sets to ``tol``. Sets that leave no X are a ValueError.
+        exactly, and the cone and the other sets to ``tol``. Sets that leave no X are an
+        `InfeasibleError`.
     tol
         For "auto", success means ``gap <= tol * fun``, or a gap at rounding level. For the other
         methods it is the ``tol`` of `ProjectedGradientSolver`.
