@@ -92,11 +92,11 @@ class Grippo(_Backtracking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validation.count("memory", self.memory)
+        validation.count_setting(self, "memory")
 
     @override
     def _reference(self) -> Reference:
-        recent: deque[float] = deque(maxlen=int(self.memory))
+        recent: deque[float] = deque(maxlen=self.memory)
 
         def reference(fun: float) -> float:
             recent.append(fun)

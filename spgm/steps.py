@@ -128,11 +128,11 @@ class AdaptiveBB(_Spectral):
     def __post_init__(self) -> None:
         super().__post_init__()
         validation.setting(self, "threshold", above=0, at_most=1)
-        validation.count("memory", self.memory)
+        validation.count_setting(self, "memory")
 
     @override
     def _formula(self) -> Formula:
-        recent: deque[float] = deque(maxlen=int(self.memory))
+        recent: deque[float] = deque(maxlen=self.memory)
         threshold = self.threshold
 
         def formula(move: Move) -> float:

@@ -147,6 +147,11 @@ def count(name: str, value: Any, *, at_least: int = 1) -> int:
     return int(value)
 
 
+def count_setting(owner: object, name: str, at_least: int = 1) -> None:
+    """Check a `count` that is a field of a frozen dataclass, and keep it as a Python integer."""
+    object.__setattr__(owner, name, count(name, getattr(owner, name), at_least=at_least))
+
+
 def _is_number(value: object, kind: Any) -> bool:
     """Test for a kind of number. NumPy counts a duration as an integer, whatever its unit."""
     return isinstance(value, kind) and not isinstance(value, np.timedelta64)

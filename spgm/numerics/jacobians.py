@@ -59,7 +59,7 @@ def by_differences(project: Operator, x: Array, nearest: Array) -> Operator:
         # The entries may have units of their own, so the step is short beside each.
         step = PROJECTION_DIFFERENCE_STEP / (norm(v / sizes) / x.size**0.5 or 1.0)
         moved = x + step * v
-        projected = project(moved)
+        projected = project(moved.copy())  # A user's set may overwrite its argument.
         # An entry that the projection leaves alone is spared the error of the difference.
         return np.where((projected == moved) & (nearest == x), v, (projected - nearest) / step)
 

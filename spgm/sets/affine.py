@@ -1,16 +1,22 @@
 """Linear equations, and a single linear inequality."""
 
+from functools import cached_property, partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels, validation
 from spgm.core.linalg import Operator, adjoint, inner, norm
-from spgm.core.tolerances import CONSISTENCY_TOL, EPS
+from spgm.core.tolerances import CONSISTENCY_TOL, EPS, PRODUCT_ROUNDING
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import Face, interior, section
 from spgm.protocols import Array
 from spgm.result import InfeasibleError
-from spgm.sets.base import UNCOUPLED, BuiltinSet, Inequalities, broadcast, parameter
+from spgm.sets.base import UNCOUPLED, BuiltinSet, broadcast, parameter
+
+MAX_ROW_REFINEMENTS = 5
+"""Each refinement gains the digits that the condition of A leaves, so a few are enough."""
 
 
 class Hyperplane(BuiltinSet):
@@ -47,9 +53,9 @@ class Hyperplane(BuiltinSet):
         return np.where(broadcast("a", self.a, x).ravel(), 0, UNCOUPLED)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        a = broadcast("a", self.a, x).ravel()
-        return None if np.iscomplexobj(a) else (np.array([a, -a]), np.array([self.b, -self.b]))
+    def _linear_rows(self, x: Array) -> Rows | None:
+        a, b = broadcast("a", self.a, x).ravel(), np.array([self.b])
+        return None if np.iscomplexobj(a) else Rows(a[None], b, b)
 
 
 class Halfspace(BuiltinSet):
@@ -77,9 +83,9 @@ class Halfspace(BuiltinSet):
         return self._boundary._coupled_groups(x)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        both = self._boundary._inequalities(x)
-        return None if both is None else (both[0][:1], both[1][:1])
+    def _linear_rows(self, x: Array) -> Rows | None:
+        rows = self._boundary._linear_rows(x)
+        return None if rows is None else rows._replace(lower=np.array([-np.inf]))
 
 
 class AffineSet(BuiltinSet):
@@ -116,7 +122,14 @@ class AffineSet(BuiltinSet):
     @override
     def _project(self, x: Array) -> Array:
         nearest: Array = self._foot + tangent_part(self._normals, as_vector(self.A, x))
-        return nearest.reshape(x.shape)
+        return refine(nearest, *self._equations).reshape(x.shape)
+
+    @cached_property
+    def _equations(self) -> tuple[Array, Array, Operator]:
+        """The unit rows, their right sides, and the product with their pseudoinverse."""
+        rows, sides = unit_rows(self.A, self.b)
+        U_sigma = rows @ self._normals
+        return rows, sides, partial(np.matmul, self._normals @ np.linalg.pinv(U_sigma, rtol=0))
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
@@ -125,12 +138,10 @@ class AffineSet(BuiltinSet):
         return Face(np.ones(x.shape, bool), normals)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        if np.iscomplexobj(self._foot):
-            return None
+    def _linear_rows(self, x: Array) -> Rows | None:
         as_vector(self.A, x)
-        rows = self._normals.T
-        return np.vstack([rows, -rows]), np.r_[self._heights, -self._heights]
+        b = np.broadcast_to(self.b, len(self.A))
+        return None if np.iscomplexobj(self._foot) else Rows(self.A, b, b)
 
 
 def unit_rows(A: Array, b: Array) -> tuple[Array, Array]:
@@ -138,10 +149,15 @@ def unit_rows(A: Array, b: Array) -> tuple[Array, Array]:
     validation.matrix("A", A, finite=False)
     if b.shape not in ((), (len(A),)):
         raise ValueError(f"b must have the shape {(len(A),)} to fit A, not {b.shape}")
+    lengths = row_lengths(A)
+    return A / lengths[:, None], b / lengths
+
+
+def row_lengths(A: Array) -> Array:
+    """Return the norm of each row, even where its square is out of range; 1 for a row of zeros."""
     largest = np.abs(A).max(axis=1)
     largest[largest == 0] = 1.0
-    lengths = largest * np.maximum(np.linalg.norm(A / largest[:, None], axis=1), 1.0)
-    return A / lengths[:, None], b / lengths
+    return np.asarray(largest * np.maximum(np.linalg.norm(A / largest[:, None], axis=1), 1.0))
 
 
 def as_vector(A: Array, x: Array) -> Array:
@@ -149,6 +165,23 @@ def as_vector(A: Array, x: Array) -> Array:
     if x.size != A.shape[1]:
         raise ValueError(f"A has {A.shape[1]} columns, which does not fit x of the shape {x.shape}")
     return x.ravel()
+
+
+def refine(z: Array, A: Array, b: Array, solve: Operator) -> Array:
+    """Correct z until it meets each row of Az = b to rounding, relative to that row's own terms.
+
+    An orthogonal factorisation carries the rounding of large entries into the rows of small ones.
+    Iterative refinement takes it out again. ``solve`` applies the pseudoinverse of A.
+    """
+    for _ in range(MAX_ROW_REFINEMENTS):
+        residual = A @ z - b
+        residual[np.abs(residual) <= PRODUCT_ROUNDING * (np.abs(A) @ np.abs(z))] = 0
+        if not residual.any():
+            break
+        correction = solve(residual)
+        z = z - correction
+        z[np.abs(z) <= CONSISTENCY_TOL * np.abs(correction)] = 0
+    return z
 
 
 def tangent_part(Q: Array, x: Array) -> Array:

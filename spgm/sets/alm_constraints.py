@@ -61,18 +61,18 @@ def _as_constraint(
         validation.matrix("x", curvature, square=True)
         cone = ScaledCone(member.min_eigenvalue / unit, curvature)
         block = Constraint(affine, cone.project, cone.weights, cone.project_smoothly)
-        return block._replace(reach=cone.weights**-0.5, excess=cone.excess)
+        return block._replace(sensitivity=cone.weights**-0.5, excess=cone.excess)
     scaling = fill_zeros(curvature)
-    reach = scaling**-0.5
+    sensitivity = scaling**-0.5
     if not builtin:  # A user's set may ask something of the entries that count as constant.
-        reach = np.where(lengths, lengths, reach.min())
+        sensitivity = np.where(lengths, lengths, sensitivity.min())
     for group in range(groups.max() + 1):  # The projection is Euclidean within each group.
         scaling[groups == group] = scaling[groups == group].mean()
     if is_graded and not builtin and x is not None:
         normal = affine(x) - project(affine(x)).point
         if length := norm(lengths * normal):  # Take the curvature along that normal.
             scaling[...] = (norm(normal) / length) ** 2
-    return Constraint(affine, project, scaling, reach=reach, excess=excess)
+    return Constraint(affine, project, scaling, sensitivity=sensitivity, excess=excess)
 
 
 class _Origin(base.BuiltinSet):

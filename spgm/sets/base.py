@@ -4,19 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, TypeGuard
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spgm.core import labels, validation
+from spgm.core import containers, labels, validation
 from spgm.core.linalg import Operator, norm, real_view
 from spgm.numerics.affine_map import IDENTITY, AffineMap
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import by_differences, one_by_one
 from spgm.protocols import Array, ConvexSet
 
-Inequalities = tuple[Array, Array]
-"""The pair (A, b) that stands for A·x.ravel() ≤ b."""
 Bounds = tuple[Array, Array]
 """The least and the greatest value of each real coordinate of x, as two vectors."""
 
@@ -96,8 +95,8 @@ class BuiltinSet(labels.HasLabels, ABC):
         """Return a box that holds the set, for points shaped like x."""
         return bounds(None, x)
 
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        """Describe the set for real points shaped like x, if it is a polyhedron of modest size."""
+    def _linear_rows(self, x: Array) -> Rows | None:
+        """Return the rows that, with `_bounds`, describe a modest polyhedron for a real x."""
         return None
 
     def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
@@ -128,9 +127,9 @@ class NonConvexSet(BuiltinSet):
         return False
 
 
-def parameter(name: str, value: object, *, real: bool = False, infinite: bool = False) -> Array:
+def parameter(name: str, value: Any, *, real: bool = False, infinite: bool = False) -> Array:
     """Return a read-only dense copy of an array that defines a set."""
-    dense = value.toarray() if hasattr(value, "toarray") else value
+    dense = value.toarray() if containers.has_method(value, "toarray") else value
     array = validation.array(name, dense, finite=not infinite).copy()
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, but it is complex")
@@ -191,9 +190,17 @@ def bounds(member: ConvexSet | None, x: Array) -> Bounds:
     return -upper, upper
 
 
-def inequalities(member: ConvexSet, x: Array) -> Inequalities | None:
-    """Describe any set by inequalities, if it is a built-in one that can be."""
-    return member._inequalities(x) if isinstance(member, BuiltinSet) else None
+def linear_rows(member: ConvexSet | None, x: Array) -> Rows | None:
+    """Return the rows that describe any set within its `bounds`, if it is known to have some."""
+    return member._linear_rows(x) if is_builtin(member) and x.dtype.kind != "c" else None
+
+
+def as_inequalities(rows: Rows, bounds: Bounds) -> tuple[Array, Array]:
+    """Return the A and b of Ax ≤ b that stand for the rows and the bounds."""
+    bounded = np.flatnonzero(np.isfinite(bounds).any(axis=0))
+    A = np.r_[rows.A, bounded[:, None] == np.arange(rows.A.shape[1])]
+    b = np.r_[rows.upper, bounds[1][bounded], -rows.lower, -bounds[0][bounded]]
+    return np.r_[A, -A][b < math.inf], b[b < math.inf]
 
 
 def constraint_blocks(
@@ -208,12 +215,12 @@ def constraint_blocks(
     return [ConstraintBlock(part, inner.then(outer)) for part, outer in own]
 
 
-def stack_inequalities(parts: list[Inequalities | None]) -> Inequalities | None:
-    """Return the inequalities of all parts together, if each has them."""
+def stack_rows(parts: list[Rows | None]) -> Rows | None:
+    """Return the rows of all parts together, if each has them."""
     known = [part for part in parts if part is not None]
     if len(known) < len(parts):
         return None
-    return np.vstack([A for A, _ in known]), np.concatenate([b for _, b in known])
+    return Rows(*map(np.concatenate, zip(*known, strict=True)))
 
 
 def convex_relaxation(member: ConvexSet | None) -> ConvexSet | None:

@@ -8,15 +8,14 @@ from typing_extensions import override
 
 from spgm.core import labels
 from spgm.core.linalg import Operator
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.result import InfeasibleError
 from spgm.sets.base import (
-    MAX_ROW_FORM_SIZE,
     UNCOUPLED,
     Bounds,
     BuiltinSet,
-    Inequalities,
     broadcast,
     parameter,
 )
@@ -73,11 +72,8 @@ class Box(BuiltinSet):
         return broadcast("lower", self.lower, x).ravel(), broadcast("upper", self.upper, x).ravel()
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        if x.size > MAX_ROW_FORM_SIZE:
-            return None
-        (lower, upper), identity = self._bounds(x), np.eye(x.size)
-        return np.vstack([-identity, identity]), np.r_[-lower, upper]
+    def _linear_rows(self, x: Array) -> Rows | None:
+        return Rows(np.empty((0, x.size)), np.empty(0), np.empty(0))
 
 
 class NonNegative(Box):

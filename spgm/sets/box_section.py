@@ -1,26 +1,23 @@
 """A box cut by a hyperplane: the continuous quadratic knapsack."""
 
-import bisect
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from spgm.core import labels
-from spgm.core.linalg import Operator, inner
+from spgm.core.linalg import Operator
 from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import section
+from spgm.numerics.knapsack import knapsack_multiplier, term_ranges
 from spgm.protocols import Array
 from spgm.result import InfeasibleError
 from spgm.sets.affine import Hyperplane
 from spgm.sets.base import (
     Bounds,
     BuiltinSet,
-    Inequalities,
     broadcast,
     parameter,
-    stack_inequalities,
 )
 from spgm.sets.box import Box
 
@@ -32,8 +29,7 @@ class BoxSection(BuiltinSet):
     """The real points with ``lower`` ≤ x ≤ ``upper`` and ⟨a, x⟩ = b.
 
     Each of ``lower``, ``upper`` and ``a`` is a number or an array. The projection is
-    clip(x − λa), and λ is found by bisection over the sorted values at which an entry meets a
-    bound (Helgason, Kennington and Lall, 1980).
+    clip(x − λa), for the λ that meets the equation.
 
     Examples
     --------
@@ -67,7 +63,7 @@ class BoxSection(BuiltinSet):
             terms = a * z
             if abs(terms.sum() - b) <= PRODUCT_ROUNDING * np.abs(terms).sum():
                 return z.reshape(x.shape)
-            y = y - multiplier(y, a, b, lower, upper) * a
+            y = y - knapsack_multiplier(y, a, b, lower, upper) * a
         raise RuntimeError("the projection onto the box section did not converge")
 
     @override
@@ -85,7 +81,7 @@ class BoxSection(BuiltinSet):
         unit = float(np.abs(self.a).max())
         a, b = broadcast("a", self.a / unit, x).ravel(), self.b / unit
         lower, upper = self._bounds(x)
-        least, most = _terms(a, lower, upper)
+        least, most = term_ranges(a, lower, upper)
         low, high = float(least.sum()), float(most.sum())
         if (
             not low - CONSISTENCY_TOL * np.abs(least).sum()
@@ -103,35 +99,6 @@ class BoxSection(BuiltinSet):
         return self._box._bounds(x)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        return stack_inequalities([self._box._inequalities(x), self._plane._inequalities(x)])
-
-
-def multiplier(x: Array, a: Array, b: float, lower: Array | float, upper: Array | float) -> float:
-    """Return a λ with ⟨a, clip(x − λa, lower, upper)⟩ = b, for vectors x and a."""
-    # Term i is ``most`` up to λ = enter[i], then falls as start − λ·rate, to ``least`` at leave[i].
-    start, rate, (least, most) = a * x, a * a, _terms(a, lower, upper)
-    with np.errstate(all="ignore"):
-        enter, leave = (start - most) / rate, (start - least) / rate
-    breakpoints = np.concatenate([enter, leave])
-    breakpoints = np.sort(breakpoints[np.isfinite(breakpoints)])
-    k = bisect.bisect(breakpoints, -b, key=lambda t: -(start - t * rate).clip(least, most).sum())
-    left, right = (
-        breakpoints[k - 1] if k else -math.inf,
-        breakpoints[k] if k < len(breakpoints) else math.inf,
-    )
-    terms = np.where(leave <= left, least, np.where(enter >= right, most, start))
-    excess, slope = float(terms.sum()) - b, inner(rate, (leave > left) & (enter < right))
-    # A flat piece holds the root only at an end, where rounding has merged two breakpoints.
-    root = 0.0
-    if excess:
-        root = excess / slope if slope else math.copysign(math.inf, excess)
-    root = min(max(root, left), right)
-    return float(root if math.isfinite(root) else min(max(0.0, left), right))
-
-
-def _terms(a: Array, lower: Array | float, upper: Array | float) -> tuple[Array, Array]:
-    """Return the least and the largest value of each aᵢxᵢ within the bounds."""
-    with np.errstate(invalid="ignore"):
-        one, other = np.where(a, a * lower, 0.0), np.where(a, a * upper, 0.0)
-    return np.minimum(one, other), np.maximum(one, other)
+    def _linear_rows(self, x: Array) -> Rows | None:
+        a, b, _, _ = self._equation(x)
+        return Rows(a[None], np.array([b]), np.array([b]))

@@ -14,7 +14,7 @@ from spgm.numerics.alm.projection import project_by_alm, projection_jacobian
 from spgm.numerics.jacobians import one_by_one
 from spgm.protocols import Array
 from spgm.sets.alm_constraints import as_constraints, in_common_type
-from spgm.sets.base import BuiltinSet, offers_derivative
+from spgm.sets.base import MAX_ROW_FORM_SIZE, BuiltinSet, as_inequalities, offers_derivative
 from spgm.sets.polyhedron import Polyhedron
 
 
@@ -49,8 +49,12 @@ class CompositeSet(BuiltinSet):
         if x.dtype.kind == "c":
             return None
         if x.shape not in self._merged:
-            rows = self._inequalities(x)
-            self._merged[x.shape] = None if rows is None else Polyhedron(*rows)
+            rows, limits, merged = self._linear_rows(x), self._bounds(x), None
+            if rows is not None and (x.size <= MAX_ROW_FORM_SIZE or not np.isfinite(limits).any()):
+                A, b = as_inequalities(rows, limits)
+                # A row of zeros keeps A from being empty.
+                merged = Polyhedron(np.r_[A, np.zeros((1, x.size))], np.r_[b, np.inf])
+            self._merged[x.shape] = merged
         return self._merged[x.shape]
 
     def _solve(self, x: Array) -> tuple[AffineMap, ALMStep, float]:

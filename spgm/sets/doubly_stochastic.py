@@ -13,9 +13,10 @@ from typing_extensions import override
 from spgm.core import validation
 from spgm.core.linalg import Operator, norm
 from spgm.core.tolerances import VALUE_ROUNDING
+from spgm.numerics.dual_newton import Rows
+from spgm.numerics.knapsack import knapsack_multiplier
 from spgm.protocols import Array
-from spgm.sets.base import BuiltinSet, ConstraintBlock, Inequalities, stack_inequalities
-from spgm.sets.box_section import multiplier
+from spgm.sets.base import Bounds, BuiltinSet, ConstraintBlock, stack_rows
 from spgm.sets.simplex import Simplex
 
 
@@ -85,9 +86,13 @@ class DoublyStochastic(BuiltinSet):
         return [ConstraintBlock(Simplex(axis=axis)) for axis in (0, 1)]
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
+    def _linear_rows(self, x: Array) -> Rows | None:
         validation.matrix("x", x, square=True, finite=False)
-        return stack_inequalities([Simplex(axis=axis)._inequalities(x) for axis in (0, 1)])
+        return stack_rows([Simplex(axis=axis)._linear_rows(x) for axis in (0, 1)])
+
+    @override
+    def _bounds(self, x: Array) -> Bounds:
+        return Simplex()._bounds(x)
 
 
 def _balance(Y: Array, tol: float) -> Array:
@@ -102,7 +107,7 @@ def _balance(Y: Array, tol: float) -> Array:
         D, least = u[:, None] + v, min(least, norm(excess))
         if norm(excess := _excess(Y - D)) > least / 2:
             # Minimising the dual along D is the knapsack problem of a box section.
-            D *= multiplier(Y.ravel(), D.ravel(), float(u.sum() + v.sum()), 0.0, math.inf)
+            D *= knapsack_multiplier(Y.ravel(), D.ravel(), float(u.sum() + v.sum()), 0.0, math.inf)
             excess = _excess(Y - D)
         Y = Y - D
     raise RuntimeError("the projection onto the doubly stochastic matrices did not converge")

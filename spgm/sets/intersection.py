@@ -8,9 +8,10 @@ from typing_extensions import override
 
 from spgm.core import labels
 from spgm.numerics.consensus import project_by_consensus
+from spgm.numerics.dual_newton import Rows
 from spgm.protocols import Array, ConvexSet
 from spgm.sets import base
-from spgm.sets.base import Bounds, ConstraintBlock, Inequalities
+from spgm.sets.base import Bounds, ConstraintBlock
 from spgm.sets.box import Box
 from spgm.sets.composite import CompositeSet
 from spgm.sets.polyhedron import Polyhedron
@@ -83,5 +84,5 @@ class Intersection(CompositeSet):
         return np.max(lowers, axis=0), np.min(uppers, axis=0)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        return base.stack_inequalities([base.inequalities(member, x) for member in self.sets])
+    def _linear_rows(self, x: Array) -> Rows | None:
+        return base.stack_rows([base.linear_rows(member, x) for member in self.sets])

@@ -6,8 +6,9 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core.linalg import Operator
+from spgm.numerics.dual_newton import Rows
 from spgm.protocols import Array
-from spgm.sets.base import MAX_ROW_FORM_SIZE, BuiltinSet, Inequalities
+from spgm.sets.base import MAX_ROW_FORM_SIZE, BuiltinSet
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,9 @@ class Monotone(BuiltinSet):
         return lambda V: (np.add.reduceat(V, starts, axis=-1) / lengths).repeat(lengths, axis=-1)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
+    def _linear_rows(self, x: Array) -> Rows | None:
         self._need_vector(x)
         if x.size > MAX_ROW_FORM_SIZE:
             return None
-        return -np.diff(np.eye(x.size), axis=0), np.zeros(x.size - 1)
+        differences = np.diff(np.eye(x.size), axis=0)
+        return Rows(differences, np.zeros(x.size - 1), np.full(x.size - 1, np.inf))

@@ -10,13 +10,14 @@ from typing_extensions import override
 from spgm.core import labels
 from spgm.core.linalg import Operator, norm
 from spgm.core.linear_map import LinearMap
-from spgm.core.tolerances import CONSISTENCY_TOL, PRODUCT_ROUNDING
+from spgm.core.tolerances import CONSISTENCY_TOL, EPS, PRODUCT_ROUNDING
 from spgm.numerics.affine_map import matrix_map
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.result import InfeasibleError
-from spgm.sets.affine import as_vector, tangent_part, unit_rows
-from spgm.sets.base import UNCOUPLED, BuiltinSet, ConstraintBlock, Inequalities, parameter
+from spgm.sets.affine import as_vector, refine, tangent_part, unit_rows
+from spgm.sets.base import UNCOUPLED, BuiltinSet, ConstraintBlock, parameter
 from spgm.sets.box import Box
 
 MAX_STEPS_PER_ROW = 50
@@ -26,7 +27,8 @@ MAX_STEPS_PER_ROW = 50
 class Polyhedron(BuiltinSet):
     """The real points with Ax ≤ b, where x is read as one vector.
 
-    The projection ends after finitely many steps, and is exact up to rounding.
+    The projection ends after finitely many steps. It meets each row to rounding, relative to that
+    row's own terms |A||x| + |b|.
 
     Examples
     --------
@@ -48,11 +50,12 @@ class Polyhedron(BuiltinSet):
 
     @override
     def _project(self, x: Array) -> Array:
-        return self._active_set(x).z.reshape(x.shape)
+        return ActiveSet(self._rows, self._sides, as_vector(self.A, x)).solve().z.reshape(x.shape)
 
     @override
     def _derivative(self, x: Array, nearest: Array) -> Operator:
-        return Face(np.ones(x.shape, bool), self._active_set(x).Q.T)
+        Q = ActiveSet(self._rows, self._sides, as_vector(self.A, x)).solve().Q
+        return Face(np.ones(x.shape, bool), Q.T)
 
     @override
     def _constraint_blocks(self, x: Array) -> list[ConstraintBlock]:
@@ -67,34 +70,38 @@ class Polyhedron(BuiltinSet):
         shared = np.count_nonzero(self._rows, axis=1) > 1
         return np.where(self._rows[shared].any(axis=0), 0, UNCOUPLED)
 
-    def _active_set(self, x: Array) -> "_ActiveSet":
-        A, b = self._rows, self._sides
-        face = _ActiveSet(A, b, as_vector(A, x))
-        implied: list[int] = []
-        for _ in range(MAX_STEPS_PER_ROW * len(A) + 1):
-            excess = A @ face.z - b - PRODUCT_ROUNDING * norm(face.z)
-            excess[face.active + implied] = 0.0
-            if not (excess > 0).any():
-                return face
-            worst = int(excess.argmax())
-            implied = [] if face.enforce(worst) else [*implied, worst]
-        raise RuntimeError("the projection onto the polyhedron did not converge: its rows cycle")
-
     @override
-    def _inequalities(self, x: Array) -> Inequalities:
+    def _linear_rows(self, x: Array) -> Rows:
         as_vector(self.A, x)
-        return self._rows, self._sides
+        return Rows(self._rows, np.full(len(self._sides), -math.inf), self._sides)
 
 
-class _ActiveSet:
-    """The projection z of x onto the active rows, which keep multipliers ≥ 0 and factors QR."""
+class ActiveSet:
+    """The projection z of x onto Az ≤ b, for unit rows.
+
+    Throughout, z is the projection onto the active rows, whose multipliers are ≥ 0 and whose
+    transpose has the factors Q and R.
+    """
 
     def __init__(self, A: Array, b: Array, x: Array) -> None:
         self.A, self.b, self.z = A, b, x.copy()
         self.active: list[int] = []
         self.multipliers, self.Q, self.R = np.empty(0), np.empty((len(x), 0)), np.empty((0, 0))
 
-    def enforce(self, row: int) -> bool:
+    def solve(self) -> "ActiveSet":
+        """Enforce the most violated row, until none is left."""
+        abs_A = np.abs(self.A)
+        implied: list[int] = []
+        for _ in range(MAX_STEPS_PER_ROW * len(self.A) + 1):
+            excess = self.A @ self.z - self.b - PRODUCT_ROUNDING * (abs_A @ np.abs(self.z))
+            excess[self.active + implied] = 0.0
+            if not (excess > 0).any():
+                return self
+            worst = int(excess.argmax())
+            implied = [] if self._enforce(worst) else [*implied, worst]
+        raise RuntimeError("the projection onto the polyhedron did not converge: its rows cycle")
+
+    def _enforce(self, row: int) -> bool:
         """Make a violated row active. Return False if the active rows imply it already."""
         a, multiplier = self.A[row], 0.0
         while True:
@@ -106,7 +113,9 @@ class _ActiveSet:
             independent = length > PRODUCT_ROUNDING * terms
             if not (independent or multiplier):
                 sides = abs(self.b[row]) + np.abs(coefficients) @ np.abs(self.b[self.active])
-                if excess <= PRODUCT_ROUNDING * terms * norm(self.z) + CONSISTENCY_TOL * sides:
+                involved = np.abs(a) + np.abs(coefficients) @ np.abs(self.A[self.active])
+                rounding = PRODUCT_ROUNDING * (involved @ np.abs(self.z) + EPS * norm(self.z))
+                if excess <= terms * rounding + CONSISTENCY_TOL * sides:
                     return False
             full = max(excess, 0.0) / length**2 if independent else math.inf
             falling = np.flatnonzero(coefficients > PRODUCT_ROUNDING * terms)
@@ -133,6 +142,8 @@ class _ActiveSet:
         self.Q, self.R = np.column_stack([self.Q, normal]), R
         # Put z on the face anew, or it would keep the rounding error of a distant x.
         self.z = self.Q @ self._solve(self.b[self.active], "T") + tangent_part(self.Q, self.z)
+        A, b = self.A[self.active], self.b[self.active]
+        self.z = refine(self.z, A, b, lambda residual: self.Q @ self._solve(residual, "T"))
 
     def _drop(self, place: int) -> None:
         del self.active[place]

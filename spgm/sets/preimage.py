@@ -11,9 +11,10 @@ from typing_extensions import override
 from spgm.core import labels, validation
 from spgm.core.linear_map import LinearMap, is_dense
 from spgm.numerics.affine_map import AffineMap, matrix_map
+from spgm.numerics.dual_newton import Rows
 from spgm.protocols import Array, ConvexSet
 from spgm.sets import base
-from spgm.sets.base import ConstraintBlock, Inequalities
+from spgm.sets.base import ConstraintBlock
 from spgm.sets.composite import CompositeSet
 
 
@@ -56,13 +57,19 @@ class Preimage(CompositeSet):
         return base.constraint_blocks(self.set, affine(x), affine)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
+    def _linear_rows(self, x: Array) -> Rows | None:
         if not isinstance(self.A, np.ndarray) or x.size > base.MAX_ROW_FORM_SIZE:
             return None
         image = self._map(x)(x)
-        if image.dtype.kind == "c" or (rows := base.inequalities(self.set, image)) is None:
+        rows = base.linear_rows(self.set, image)
+        if rows is None:
             return None
-        return rows[0] @ self.A, rows[1] - rows[0] @ np.broadcast_to(self.b.ravel(), len(self.A))
+        # The bounds of the image are rows for x.
+        A, b = np.r_[rows.A @ self.A, self.A], np.broadcast_to(self.b.ravel(), len(self.A))
+        offset, (lower, upper) = np.r_[rows.A @ b, b], base.bounds(self.set, image)
+        lower, upper = np.r_[rows.lower, lower] - offset, np.r_[rows.upper, upper] - offset
+        finite = np.isfinite(lower) | np.isfinite(upper)
+        return Rows(A[finite], lower[finite], upper[finite])
 
     def _map(self, x: Array) -> AffineMap:
         if x.size != (columns := self._A.shape[1]):

@@ -10,9 +10,10 @@ from typing_extensions import override
 from spgm.core import validation
 from spgm.core.linalg import Operator
 from spgm.numerics.affine_map import AffineMap
+from spgm.numerics.dual_newton import Rows
 from spgm.protocols import Array, ConvexSet
 from spgm.sets import base
-from spgm.sets.base import Bounds, BuiltinSet, ConstraintBlock, Inequalities
+from spgm.sets.base import Bounds, BuiltinSet, ConstraintBlock
 
 
 class Product(BuiltinSet):
@@ -96,16 +97,14 @@ class Product(BuiltinSet):
         return np.concatenate(lowers), np.concatenate(uppers)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        if x.size > base.MAX_ROW_FORM_SIZE:
+    def _linear_rows(self, x: Array) -> Rows | None:
+        parts = [base.linear_rows(*part) for part in self._parts(x)]
+        known = [rows for rows in parts if rows is not None]
+        height = sum(len(rows.A) for rows in known)
+        if len(known) < len(parts) or height * x.size > base.MAX_ROW_FORM_SIZE**2:
             return None
-        matrices, sides = [], []
-        for member, part in self._parts(x):
-            if (rows := base.inequalities(member, part)) is None:
-                return None
-            matrices.append(rows[0])
-            sides.append(rows[1])
-        return scipy.linalg.block_diag(*matrices), np.concatenate(sides)
+        A, lower, upper = zip(*known, strict=True)
+        return Rows(scipy.linalg.block_diag(*A), np.concatenate(lower), np.concatenate(upper))
 
 
 def _slice(start: int, shape: tuple[int, ...], size: int) -> AffineMap:

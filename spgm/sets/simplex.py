@@ -7,9 +7,10 @@ from typing_extensions import override
 
 from spgm.core import validation
 from spgm.core.linalg import Operator
+from spgm.numerics.dual_newton import Rows
 from spgm.numerics.jacobians import interior, section
 from spgm.protocols import Array
-from spgm.sets.base import Bounds, BuiltinSet, Inequalities
+from spgm.sets.base import MAX_ROW_FORM_SIZE, Bounds, BuiltinSet
 from spgm.sets.box import NonNegative
 
 MIN_PIVOTING_SIZE = 2000
@@ -40,9 +41,9 @@ class Simplex(BuiltinSet):
     def __post_init__(self) -> None:
         validation.setting(self, "total", above=0)
         if self.axis is not None:
-            validation.count("axis", self.axis, at_least=-64)
+            validation.count_setting(self, "axis", at_least=-64)
         if self.max_nonzero is not None:
-            validation.count("max_nonzero", self.max_nonzero)
+            validation.count_setting(self, "max_nonzero")
 
     @override
     def _project(self, x: Array) -> Array:
@@ -86,15 +87,16 @@ class Simplex(BuiltinSet):
         return NonNegative()._bounds(x)
 
     @override
-    def _inequalities(self, x: Array) -> Inequalities | None:
-        if (signs := NonNegative()._inequalities(x)) is None:
-            return None
+    def _linear_rows(self, x: Array) -> Rows | None:
         self._check_axis(x)
-        units = np.eye(x.size).reshape(x.size, *x.shape)
-        axis = tuple(range(1, units.ndim)) if self.axis is None else self.axis % x.ndim + 1
-        sums = units.sum(axis).reshape(x.size, -1).T
-        totals = np.full(len(sums), self.total, float)
-        return np.vstack([signs[0], sums, -sums]), np.r_[signs[1], totals, -totals]
+        count = 1 if self.axis is None else x.size // x.shape[self.axis]
+        if not self._convex or (count > 1 and x.size > MAX_ROW_FORM_SIZE):
+            return None
+        # Number the sums, and give each entry the number of its own.
+        numbers = np.arange(count).reshape(x.sum(self.axis, keepdims=True).shape)
+        A = np.broadcast_to(numbers, x.shape).ravel() == np.arange(count)[:, None]
+        totals = np.full(count, self.total, float)
+        return Rows(A.astype(float), totals, totals)
 
 
 @dataclass(frozen=True)

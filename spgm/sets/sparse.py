@@ -25,7 +25,7 @@ class Sparse(NonConvexSet):
     k: int
 
     def __post_init__(self) -> None:
-        validation.count("k", self.k)
+        validation.count_setting(self, "k")
 
     @override
     def _project(self, x: Array) -> Array:

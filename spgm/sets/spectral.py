@@ -145,7 +145,7 @@ class LowRank(_Spectral, NonConvexSet):
     rank: int
 
     def __post_init__(self) -> None:
-        validation.count("rank", self.rank)
+        validation.count_setting(self, "rank")
 
     @override
     def _spectrum(self, values: Array) -> Array:

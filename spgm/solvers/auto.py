@@ -20,6 +20,7 @@ from spgm.protocols import Array, ConvexSet
 from spgm.searches import Armijo
 from spgm.sets import base as sets
 from spgm.solvers.base import FirstOrderSolver
+from spgm.solvers.coordinates import Coordinates
 from spgm.solvers.lbfgs import settings as lbfgs
 from spgm.solvers.lbfgs.iteration import quasi_newton_iterates
 from spgm.solvers.lbfgs.memoryless import MemorylessBFGS
@@ -106,8 +107,7 @@ class AutomaticSolver(FirstOrderSolver):
     def _first_order(self, point: Evaluation, rule: StopRule) -> Iterates:
         size = point.x.size
         pairs = Pairs(maxlen=SETTINGS.inherited_pairs if size < SETTINGS.max_inheriting_size else 0)
-        on_box = (sets.coupled_groups(point.oracle.over, point.x) == sets.UNCOUPLED).all()
-        if not (on_box and _needs_lbfgs(point, restarted=rule.nit > 0)):
+        if not _starts_with_lbfgs(point, restarted=rule.nit > 0):
             point = yield from self._cheap_steps(point, rule, pairs)
         affordable = max(SETTINGS.max_stored_numbers // (2 * size), SETTINGS.min_memory)
         model = ProjectedLBFGS(point, self.tol, min(affordable, lbfgs.SETTINGS.memory))
@@ -137,6 +137,16 @@ class AutomaticSolver(FirstOrderSolver):
     def _memoryless(self, start: Evaluation, rule: StopRule, limit: int, pairs: Pairs) -> Phase:
         steps = quasi_newton_iterates(MemorylessBFGS(start, self.tol), Armijo(), start, rule)
         return _until(steps, _has_reached(rule, limit), pairs)
+
+
+def _starts_with_lbfgs(point: Evaluation, restarted: bool) -> bool:
+    """Tell whether L-BFGS is needed at once, and the set lets it scale the variables."""
+    over, space = point.oracle.over, Coordinates(point)
+    if not space.groups:  # The set is a box.
+        return _needs_lbfgs(point, restarted)
+    scalable = space.weighted or len(space.groups[0]) < len(space.to_vector(point.x))
+    unlike = restarted or units_differ(np.abs(point.x).ravel(), np.abs(point.gradient).ravel())
+    return bool(scalable) and unlike and sets.is_convex(over)
 
 
 def _needs_lbfgs(point: Evaluation, restarted: bool) -> bool:

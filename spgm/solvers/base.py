@@ -24,6 +24,7 @@ from spgm.result import Result, Status
 from spgm.sets.base import convex_relaxation, is_convex
 from spgm.solvers.oracle import Evaluation, Oracle
 from spgm.solvers.search_paths import Stall
+from spgm.solvers.termination.diagnosis import UNBOUNDED, may_be_unbounded
 from spgm.solvers.termination.rule import Restart, StopRule
 
 SLOW_RUN_ITERATIONS = 100
@@ -108,6 +109,7 @@ def run_solver(solver: FirstOrderSolver, oracle: Oracle, x0: Array, controls: Co
     solver._check_set(oracle.over)
     with np.errstate(all="ignore"):
         start = Evaluation(oracle, oracle.project(_break_ties(oracle, x0)))
+    oracle.first_value = start.fun
     run = drive(
         _iterates_with_restarts(solver, start),
         controls,
@@ -144,5 +146,11 @@ def _iterates_with_restarts(
             try:
                 yield from solver._iterates(rule.latest.point, rule)
             except Stall:
-                rule.check_stall()
+                rule.check(stuck=True, last_chance=True)
+            except Halt as halt:
+                if halt.status is Status.NON_FINITE and may_be_unbounded(
+                    rule.latest.point, rule.record
+                ):
+                    raise Halt(halt.status, f"The next point overflows. {UNBOUNDED}") from None
+                raise
         yield rule.latest

@@ -1,4 +1,4 @@
-"""The points of a run as real vectors, and the diagonal scalings of them that the set allows."""
+"""The points of a run as real vectors, and the projection in a diagonal scaling of them."""
 
 import math
 
@@ -11,6 +11,7 @@ from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
 from spgm.result import Status
 from spgm.sets.base import coupled_groups, derivative
+from spgm.sets.weighted import WeightedProjection
 from spgm.solvers.oracle import Evaluation
 from spgm.solvers.search_paths import NON_FINITE
 
@@ -18,20 +19,23 @@ from spgm.solvers.search_paths import NON_FINITE
 class Coordinates:
     """Real vectors for the points that are shaped like ``point``.
 
-    A projection is Euclidean, so entries that it couples must share one scale. A group of entries
-    counts as uncoupled until a projection shows otherwise: its constraint may stay inactive, or be
-    a user's box.
+    A polyhedron can be projected onto in any diagonal scaling. The projection onto any other set
+    is Euclidean, so entries that it couples must share one scale. A group of entries counts as
+    uncoupled until a projection shows otherwise: its constraint may stay inactive, or be a box.
     """
 
-    def __init__(self, point: Evaluation) -> None:
-        self.oracle = point.oracle
+    def __init__(self, point: Evaluation, scalable: bool = True) -> None:
+        self.oracle, over = point.oracle, point.oracle.over
         self._like = np.broadcast_to(np.result_type(point.x, point.gradient).type(), point.x.shape)
         self._complex = self._like.dtype.kind == "c"
         self._is_real_vector = not self._complex and point.x.ndim == 1
-        numbers = coupled_groups(self.oracle.over, point.x).repeat(2 if self._complex else 1)
-        self._uncoupled = [np.flatnonzero(numbers == group) for group in range(numbers.max() + 1)]
+        numbers = coupled_groups(over, point.x).repeat(2 if self._complex else 1)
+        self.groups = [np.flatnonzero(numbers == group) for group in range(numbers.max() + 1)]
+        """The indices of each group of entries that the set may couple."""
+        self.weighted = WeightedProjection.onto(over, self._like) if scalable else None
+        self._uncoupled = [] if self.weighted else list(self.groups)
         self.coupled: list[Array] = []
-        """The indices of each group whose entries must share one scale."""
+        """The groups whose entries must share one scale."""
         self.all_coupled = False
         """Whether one such group holds every entry."""
 
@@ -47,25 +51,45 @@ class Coordinates:
         """Return for each coordinate the modulus of the real or complex entry that it is in."""
         return np.abs(v.view(self._like.dtype)).repeat(2) if self._complex else np.abs(v)
 
+    def rescale(self, scale: Array) -> None:
+        """Project from now on in the norm ‖``scale``∘v‖. It must be equal in `coupled` groups."""
+        if self.weighted:
+            self.weighted.rescale(scale)
+
     def project(self, v: Array) -> Array:
         """Return the nearest point of the set, and leave v as it is."""
         if not math.isfinite(norm(v)):
             raise Halt(Status.NON_FINITE, NON_FINITE)
+        if self.weighted:
+            self.oracle.counts.nproj += 1
+            return self.weighted.project(v)
         return self.to_vector(self.oracle.project(self.to_array(v), keep=True))
+
+    def violation(self, v: Array) -> float:
+        """Return the relative violation of the rows; infinity if the last projection failed."""
+        if self.weighted is None:
+            return 0.0
+        return math.inf if self.weighted.failed else self.weighted.violation(v)
+
+    def project_array(self, x: Array) -> Array:
+        """Do the same for a point in its own shape."""
+        return self.to_array(self.project(self.to_vector(x)))
 
     def evaluate_projection(self, v: Array) -> Evaluation:
         """Evaluate f at the nearest point of the set."""
         return Evaluation(self.oracle, self.to_array(self.project(v)))
 
-    def jacobian(self, v: Array, nearest: Array) -> Operator:
-        """Return the Jacobian of the projection at v, for a vector or for rows of them."""
-        over = self.oracle.over
+    def linearise(self, v: Array) -> tuple[Array, Operator]:
+        """Return the projection of v, and its Jacobian in the scaled variables."""
+        nearest, over = self.project(v), self.oracle.over
+        if self.weighted:
+            return nearest, self.weighted.jacobian()
         if over is None:
-            return Face(np.ones(len(v), bool))
+            return nearest, Face(np.ones(len(v), bool))
         J = derivative(over, self.to_array(v), self.to_array(nearest), self.oracle.project)
         if isinstance(J, Face) and not self._complex:
-            return J if self._is_real_vector else Face(J.free.ravel(), J.normals)
-        return lambda V: to_real(J(from_real(V, self._like)), self._like)
+            return nearest, J if self._is_real_vector else Face(J.free.ravel(), J.normals)
+        return nearest, lambda V: to_real(J(from_real(V, self._like)), self._like)
 
     def check_scaling(self, weights: Array, v: Array, nearest: Array) -> bool:
         """Tell whether ``nearest`` is the projection of v in the norm with these weights too.

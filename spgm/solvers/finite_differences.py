@@ -38,6 +38,9 @@ class DifferenceSettings(NamedTuple):
     """A difference of this multiple of the rounding shows that f depends on the entry."""
     max_trials: int = 10
     """The limit on the trials of a search for a step, which moves by factors of about 100."""
+    max_search: float = 1e-2
+    """At the end of a run, the search for a step that f feels goes on until one exceeds this
+    fraction of the largest scale. An entry at zero has no scale, so its search has no limit."""
     second_step: float = (math.sqrt(5) - 1) / 2
     """The step of the second fit that estimates the error. In the golden ratio to the first, it
     rounds differently even where the values of f lie on a coarse grid."""
@@ -93,8 +96,7 @@ class DifferenceOracle(Oracle):
     @override
     def gradient_errors(self, point: Evaluation) -> tuple[Array, Array]:
         """Measure the errors by a second fit, which shows truncation and any noise in f."""
-        if self._unseen.any():
-            self._find_scales(point, math.inf)
+        self._find_scales(point, SETTINGS.max_search * self._scales.max(), from_zero=math.inf)
         fit, factor = self._fit_adaptively(point), SETTINGS.refinement
         errors, x_errors = self._errors(point, fit)
         coarse = (self._refinements == 1) & (factor * errors > fit.rounding / fit.step)
@@ -150,11 +152,12 @@ class DifferenceOracle(Oracle):
             self._unseen &= ~fit.is_visible()
         return fit
 
-    def _find_scales(self, point: Evaluation, max_step: float) -> None:
+    def _find_scales(self, point: Evaluation, max_step: float, from_zero: float = 0.0) -> None:
         """For each unseen entry, search by factors of 100 for a length over which f varies."""
         for i in np.flatnonzero(self._unseen).tolist():
             size = abs(float(real_view(point.x)[i]))
-            scale, factor = size or min(max_step, 1.0), 1.0
+            limit = max_step if size else max(max_step, from_zero)
+            scale, factor = size or min(limit, 1.0), 1.0
             self._scales[i] = max(self._scales[i], scale)
             for _ in range(SETTINGS.max_trials + 5):
                 try:
@@ -165,14 +168,14 @@ class DifferenceOracle(Oracle):
                 nearly_linear = abs(fit.curvature * fit.step**2) <= SETTINGS.max_step * linear
                 if not fit.is_visible():
                     factor = 100.0
-                    if scale * SETTINGS.step > max_step:
+                    if scale >= limit / SETTINGS.step:
                         break
                 elif size == 0 and not nearly_linear and factor <= 1:
                     factor = 0.01
                 else:
                     self._scales[i], self._unseen[i] = scale, False
                     break
-                scale *= factor
+                scale = min(scale * factor, limit / SETTINGS.step)
 
     def _fit_all(self, point: Evaluation, steps: Array) -> Parabola:
         return Parabola(*np.array([self._fit(point, i, step) for i, step in enumerate(steps)]).T)

@@ -20,6 +20,8 @@ class Oracle:
             validation.has_methods("the set", over, "project")
         self.objective, self.over = objective, over
         self.counts = Counts()
+        self.first_value = 0.0
+        """f at the start of the run."""
         self._value_and_gradient = getattr(objective, "value_and_gradient", None)
         # A built-in set promises a new array, so that its results need no copy.
         self._returns_new_array = is_builtin(over)

@@ -17,7 +17,7 @@ from spgm.solvers.lbfgs.settings import SETTINGS
 from spgm.solvers.oracle import Evaluation
 from spgm.solvers.termination.rule import StopRule
 
-VALLEY = "If f still falls, x may be in a long, curved valley, or on its way to infinity."
+VALLEY = "If f still falls, x may be in a long, curved valley."
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class QuasiNewtonSolver(FirstOrderSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         validation.has_methods("line_search", self.line_search, "start")
-        validation.count("memory", self.memory)
+        validation.count_setting(self, "memory")
 
     @override
     def _check_set(self, over: ConvexSet | None) -> None:
@@ -67,5 +67,5 @@ class QuasiNewtonSolver(FirstOrderSolver):
 
     @override
     def _iterates(self, start: Evaluation, rule: StopRule) -> Iterator[Iterate[Evaluation]]:
-        model = ProjectedLBFGS(start, self.tol, int(self.memory))
+        model = ProjectedLBFGS(start, self.tol, self.memory)
         return quasi_newton_iterates(model, self.line_search, start, rule)

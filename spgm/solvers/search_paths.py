@@ -8,15 +8,18 @@ import numpy as np
 from typing_extensions import override
 
 from spgm.core.driver import Halt
-from spgm.core.linalg import inner, norm
+from spgm.core.linalg import Operator, inner, norm
 from spgm.core.tolerances import EPS, ROUNDING_LEVEL, TINY, VALUE_ROUNDING
 from spgm.protocols import Array, Move
 from spgm.result import Status
 from spgm.solvers.oracle import Evaluation
 
+UNLIKE_UNITS_RATIO = 30.0
+"""Entries whose sizes lie within this factor of each other may well share a unit."""
+
 NON_FINITE = (
-    "The objective or its gradient is NaN or infinite at the next point. The problem may be "
-    "unbounded below, the set may reach beyond the objective's domain, or the step may be too long."
+    "The objective or its gradient is NaN or infinite at the next point. The set may reach beyond "
+    "the objective's domain, or the step may be too long."
 )
 
 
@@ -96,8 +99,16 @@ class FeasibleDirection(SearchPath):
 
     slope: float
 
-    def __init__(self, origin: Evaluation, end: Array, slope: float, term_size: float) -> None:
+    def __init__(
+        self,
+        origin: Evaluation,
+        end: Array,
+        slope: float,
+        term_size: float,
+        project: Operator | None = None,
+    ) -> None:
         super().__init__(origin)
+        self._project = project or origin.oracle.project
         self.end, self.slope, self.term_size = end, slope, term_size
 
     def extrapolate(self, trial: "TrialPoint", step: float) -> "TrialPoint | None":
@@ -112,7 +123,7 @@ class FeasibleDirection(SearchPath):
             return self.end
         x = np.asarray(self.origin.x + step * (self.end - self.origin.x))
         # Between the ends, the projection removes only rounding.
-        return self.origin.oracle.project(x) if math.isfinite(norm(x)) else x
+        return self._project(x) if math.isfinite(norm(x)) else x
 
     @override
     def _is_below_rounding(self, step: float) -> bool:
@@ -169,8 +180,11 @@ class TrialPoint(Evaluation):
         # Near a minimum, rounding hides the decrease of f long before it hides that of ∇f. There
         # the gradients decide. By the trapezoid rule f changes by ⟨∇f, s⟩ + ½⟨y, s⟩, and a
         # projection gives ⟨∇f, s⟩ ≤ −‖s‖²/τ.
+        # The size of the terms is only a model's guess, so values of f set a limit to it.
+        limit = math.sqrt(EPS) * (abs(reference) + abs(self.oracle.first_value))
         if not (
-            excess <= ROUNDING_LEVEL * (abs(reference) + self._term_size) < math.inf and self.finite
+            excess <= min(ROUNDING_LEVEL * (abs(reference) + self._term_size), limit)
+            and self.finite
         ):
             return False
         if self._slope is None:
@@ -179,7 +193,14 @@ class TrialPoint(Evaluation):
 
 
 def natural_step(start: Evaluation) -> float:
-    """Return a step size that moves x by its own norm or, from zero, lowers the model by |f|."""
+    """Return the step size ‖x‖/‖∇f‖, which moves x by its own norm.
+
+    If the steep entries are the small ones, that would move them far beyond their size. The step
+    is then |x|ᵀ|∇f|/‖∇f‖², and if they are zero, it is the |f|/‖∇f‖² that would bring f to zero.
+    """
     slope = start.gradient_norm or 1.0
-    candidates = (start.x_norm / slope, abs(start.fun) / slope / slope, 1 / slope)
+    length = inner(np.abs(start.x), np.abs(start.gradient) / slope)
+    if UNLIKE_UNITS_RATIO * length >= start.x_norm:
+        length = start.x_norm
+    candidates = (length / slope, abs(start.fun) / slope / slope, start.x_norm / slope, 1 / slope)
     return next((step for step in candidates if 0 < step < math.inf), 1.0)

@@ -10,7 +10,7 @@ import spgm
 from spgm.solvers.oracle import Evaluation, Oracle
 from spgm.solvers.termination.acceptance import OptimalityCheck
 from spgm.solvers.termination.local_model import LocalModel, RunRecord
-from spgm.solvers.termination.newton_step import newton_step
+from spgm.solvers.termination.newton_step import NewtonStep
 from tests.support import conditioned
 
 N, SEEDS = 5, st.integers(0, 2**32)
@@ -56,7 +56,7 @@ def test_the_kkt_residual_leaves_out_the_multipliers_of_active_bounds():
 def test_the_newton_step_and_its_decrease_are_those_of_the_hessian(seed):
     rng, x, H = simulate(seed)
     step = 1e-4 * x * rng.normal(size=N)
-    newton = newton_step(LocalModel(*at(x, H, -H @ step), 1e-8), 8)
+    newton = NewtonStep(LocalModel(*at(x, H, -H @ step), 1e-8), 8)
     assert (newton.complete, newton.singular) == (True, False)
     assert_allclose(newton.step / x, step / x, atol=1e-9)
     assert newton.decrease == pytest.approx(step @ H @ step / 2, rel=1e-5)
@@ -66,10 +66,9 @@ def test_the_newton_step_and_its_decrease_are_those_of_the_hessian(seed):
 def test_the_newton_step_finds_a_direction_without_positive_curvature(least):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N))).Q
     H = Q * [least, 1, 2, 3, 4] @ Q.T
-    newton = newton_step(LocalModel(*at(np.ones(N), H, np.zeros(N)), 1e-8), 8)
+    newton = NewtonStep(LocalModel(*at(np.ones(N), H, np.zeros(N)), 1e-8), 8)
     assert newton.singular == (least == 0)
-    if least < 0:
-        assert newton.negative_curvature @ H @ newton.negative_curvature < 0
+    assert [s @ H @ s < 0 for s in newton.negative_curvature] == ([True] if least < 0 else [])
 
 
 @given(SEEDS, st.sampled_from([1e-11, 1e-5]))

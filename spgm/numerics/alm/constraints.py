@@ -33,7 +33,7 @@ class Constraint(NamedTuple):
     """For the PSD cone: the proximal operator of the barrier −μ·log det, given a point and μ."""
     max_violation: float = math.inf
     """A distance from C that is too far, whatever the tolerance."""
-    reach: Array | float = 0.0
+    sensitivity: Array | float = 0.0
     """The most that each entry of Lx changes in a step of x whose scaled norm is 1."""
     max_rounding: Array | float = math.inf
     """The largest error in each entry of Lx + b that may be put down to rounding."""
@@ -52,7 +52,7 @@ class Constraint(NamedTuple):
         if self.excess is None:
             return 0.0
         terms = self.sizes(x) + np.abs(self.map.offset)
-        rounding = np.minimum(negligible * self.reach, self.max_rounding)
+        rounding = np.minimum(negligible * self.sensitivity, self.max_rounding)
         return self.excess(self.map(x), tol * terms + rounding + TINY)
 
     def sizes(self, x: Array) -> Array:

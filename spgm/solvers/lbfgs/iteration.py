@@ -21,8 +21,8 @@ class QuasiNewtonModel(ABC):
     _x_norm = 0.0
     """The norm of x at the latest direction, in the variables in which steps are measured."""
 
-    def __init__(self, start: Evaluation) -> None:
-        self._space, self._relative_step, self._updates = Coordinates(start), math.inf, 0
+    def __init__(self, space: Coordinates) -> None:
+        self._space, self._relative_step, self._updates = space, math.inf, 0
 
     @abstractmethod
     def direction(self, point: Evaluation) -> FeasibleDirection:

@@ -13,7 +13,9 @@ import math
 from typing_extensions import override
 
 from spgm.core.linalg import norm
+from spgm.core.tolerances import TINY
 from spgm.protocols import Array
+from spgm.solvers.coordinates import Coordinates
 from spgm.solvers.lbfgs.iteration import QuasiNewtonModel
 from spgm.solvers.lbfgs.matrix import conjugate_pair
 from spgm.solvers.lbfgs.settings import SETTINGS
@@ -25,7 +27,7 @@ class MemorylessBFGS(QuasiNewtonModel):
     """The last pair, and the face of the last step."""
 
     def __init__(self, start: Evaluation, tol: float) -> None:
-        super().__init__(start)
+        super().__init__(Coordinates(start, scalable=False))
         self._tau = SETTINGS.first_step * natural_step(start)
         self._least_norm = tol * start.x_norm  # An optimum at zero has no relative error.
         self._pair: tuple[Array, Array, float] | None = None
@@ -40,11 +42,10 @@ class MemorylessBFGS(QuasiNewtonModel):
             s, y, sy = self._pair_on_face
             a, b = float(s.dot(g)) / sy, float(y.dot(g)) / sy
             z += tau * a * y + (tau * b - 2 * a) * s
-        nearest = space.project(z)
+        nearest, self._J = space.linearise(z)
         slope = float((x - nearest).dot(g + (z - nearest) / tau))
         if not slope > 0 and self.reset():  # The face has changed too much.
             return self.direction(point)
-        self._J = space.jacobian(z, nearest)
         self._x_norm = size = max(point.x_norm, self._least_norm)
         term_size = size * (point.gradient_norm + size / tau)
         return FeasibleDirection(point, space.to_array(nearest), slope, term_size)
@@ -61,10 +62,10 @@ class MemorylessBFGS(QuasiNewtonModel):
         if not 0 < sy < math.inf:
             self._tau *= self._growth(step) if s_norm else 1.0
             return s_norm
-        self._tau = s_norm / sy * s_norm
+        self._tau = max(s_norm / sy * s_norm, TINY)
         s, y, sy = pair = conjugate_pair(s, y, sy, *last) if last else (s, y, sy)
         s, y = self._J(s), self._J(y)
         sy_on_face, yy = float(s.dot(y)), float(y.dot(y))
-        if sy_on_face > SETTINGS.min_face_curvature * sy and yy > 0:
+        if sy_on_face > SETTINGS.min_face_curvature * sy and 0 < yy < math.inf:
             self._pair, self._pair_on_face, self._tau = pair, (s, y, sy_on_face), sy_on_face / yy
         return s_norm

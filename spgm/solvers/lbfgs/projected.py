@@ -9,6 +9,7 @@ from spgm.core.linalg import norm
 from spgm.core.tolerances import ROUNDING_LEVEL
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
+from spgm.solvers.coordinates import Coordinates
 from spgm.solvers.lbfgs.iteration import QuasiNewtonModel
 from spgm.solvers.lbfgs.matrix import LBFGSMatrix, Linearisation, ModelMinimiser
 from spgm.solvers.lbfgs.scaling import DiagonalScaling
@@ -20,7 +21,7 @@ class ProjectedLBFGS(QuasiNewtonModel):
     """The last ``memory`` pairs, the scaling of the variables, and the face of the last step."""
 
     def __init__(self, start: Evaluation, tol: float, memory: int) -> None:
-        super().__init__(start)
+        super().__init__(Coordinates(start))
         x, g = self._space.to_vector(start.x), self._space.to_vector(start.gradient)
         self._scaling = DiagonalScaling(self._space, x, g, start.fun)
         self._B = LBFGSMatrix(memory, self._scaling.commit())
@@ -39,7 +40,7 @@ class ProjectedLBFGS(QuasiNewtonModel):
             end, slope, self._last = self._minimise(x, g)
         self._x_norm = max(norm(x * B.scale), self._least_norm)
         term_size = B.theta * self._x_norm * self._x_norm
-        return FeasibleDirection(point, space.to_array(end), slope, term_size)
+        return FeasibleDirection(point, space.to_array(end), slope, term_size, space.project_array)
 
     @override
     def reset(self) -> bool:
@@ -52,7 +53,8 @@ class ProjectedLBFGS(QuasiNewtonModel):
         B = self._B
         s, y = s * B.scale, y / B.scale
         # The part of y across the face says nothing about the curvature where x is free to move.
-        if self._space.coupled and self._last and isinstance(self._last.J, Face):
+        joint = self._space.coupled or self._space.weighted
+        if joint and self._last and isinstance(self._last.J, Face):
             y_free = self._last.J(y)
         else:
             y_free = np.where(s, y, 0.0)
@@ -83,12 +85,13 @@ class ProjectedLBFGS(QuasiNewtonModel):
         return ModelMinimiser(gradient_step.nearest, float(d @ (diagonal * d)), gradient_step)
 
     def _linearise(self, z: Array) -> Linearisation:
-        nearest = self._space.project(z)
-        return Linearisation(z, nearest, self._space.jacobian(z, nearest))
+        return Linearisation(z, *self._space.linearise(z))
 
     def _rescale(self) -> Array:
         """Adopt the latest scaling, and return the factor on each scaled variable."""
         scale, old_scale = self._scaling.commit(), self._B.scale
         self._B.rescale(scale)
+        if self._space.weighted:  # The last face is stated in the old scale.
+            self._last = None
         self._least_norm = norm(self._least_x * scale)
         return np.asarray(scale / old_scale)

@@ -18,17 +18,21 @@ from spgm.core.tolerances import TINY
 from spgm.protocols import Array
 from spgm.solvers.coordinates import Coordinates
 from spgm.solvers.lbfgs.settings import SETTINGS
+from spgm.solvers.search_paths import UNLIKE_UNITS_RATIO
 
 
 def units_differ(abs_x: Array, abs_g: Array) -> bool:
     """Tell by the entries of x and of the gradient whether the variables have unlike units.
 
-    Among many entries some are small by chance. One in a smaller unit has a steeper slope too.
+    Among many entries some are small by chance. One in a smaller unit has a steeper slope too,
+    and for an entry at zero that slope is the only sign.
     """
     sizes, slopes = np.sort(abs_x[abs_x > 0]), np.sort(abs_g[abs_g > 0])
-    ratio = SETTINGS.same_unit_ratio
+    ratio = UNLIKE_UNITS_RATIO
     if not len(sizes):
         return _trimmed_range(slopes) > ratio * ratio
+    if abs_g.max(where=abs_x == 0, initial=0) * sizes[-1] > ratio * (abs_x @ abs_g) > 0:
+        return True
     if sizes[-1] < ratio * sizes[0] or not len(slopes):
         return False
     larger, flatter = abs_x / sizes[len(sizes) // 2], slopes[len(slopes) // 2] / (abs_g + TINY)
@@ -52,8 +56,15 @@ class DiagonalScaling:
         differ = units_differ(size, slope)
         if influence := float((size * slope).max()):
             if differ:
-                least = np.minimum(size.max(), SETTINGS.min_influence * influence / (slope + TINY))
-                size = np.maximum(fill_zeros(size), least)
+                # An entry at zero takes the size of its group, or else of all entries, but is not
+                # to change f by more than the others do.
+                balanced = influence / (slope + TINY)
+                for group in space.groups:
+                    size[group] = fill_zeros(size[group]) if size[group].any() else 0
+                borrowed = fill_zeros(size)
+                is_plausible = borrowed < UNLIKE_UNITS_RATIO * balanced
+                size = np.where((size > 0) | is_plausible, borrowed, balanced)
+                size = np.maximum(size, np.minimum(size.max(), SETTINGS.min_influence * balanced))
             else:
                 size = np.full_like(size, size.max())
             self._scale = math.sqrt((size * slope).max() / SETTINGS.first_step) / size
@@ -71,6 +82,7 @@ class DiagonalScaling:
         for group in self._space.coupled:
             scale[group] = np.exp(np.log(scale[group]).mean())
         self._scale, self._drift = scale, np.ones(len(scale))
+        self._space.rescale(scale)
         return scale
 
     def update(self, s: Array, y: Array, sy: float) -> bool:

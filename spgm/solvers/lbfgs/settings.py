@@ -38,8 +38,6 @@ class LBFGSSettings(NamedTuple):
     # The scaling.
     first_step: float = 0.7
     """The first step moves no entry by more than this fraction, as long ones land on plateaus."""
-    same_unit_ratio: float = 30.0
-    """Entries whose sizes lie within this factor of each other may well share a unit."""
     min_influence: float = 1e-2
     """An entry is small only by chance if |xᵢgᵢ| is below this fraction of the largest."""
     min_slope: float = 1e-8

@@ -1,39 +1,50 @@
-"""The message of a run that can make no progress, at a point that fails its optimality check."""
+"""The message of a run that can make no progress. Each cause is named only if the run shows it."""
 
+import numpy as np
+
+from spgm.core.linalg import inner, norm
+from spgm.core.tolerances import ROUNDING_LEVEL
+from spgm.solvers.oracle import Evaluation
 from spgm.solvers.termination.acceptance import OptimalityCheck
+from spgm.solvers.termination.local_model import RunRecord
+
+UNBOUNDED = "The objective seems to be unbounded below. Bound x, or look for a wrong sign."
 
 
-def diagnose(check: OptimalityCheck) -> str:
-    """Name the likeliest cause, from what the probes have shown, and a remedy."""
-    if check.diverged:
-        return (
-            "The objective seems to be unbounded below: x has grown until rounding hides the "
-            "slope. Bound x, or look for a wrong sign."
-        )
-    if check.cancelled:
-        remedy = "Bound x, or try another start." if check.model.exact else "Give jac, or bound x."
-        return (
-            "x has grown along a flat valley until its terms cancel and rounding hides the "
-            f"slope, so there may be no minimum this way. {remedy}"
-        )
-    if not check.model.exact:
+def may_be_unbounded(point: Evaluation, record: RunRecord) -> bool:
+    """Tell whether f has fallen far below zero, along a ray that the set does not end."""
+    path = point.x - record.start
+    if not (point.fun < -1e6 * abs(record.start_fun) and norm(path) > 100 * norm(record.start)):
+        return False
+    onward = np.asarray(point.x + 1e3 * path)
+    return not np.isfinite(norm(onward)) or norm(point.oracle.project(onward)) > 100 * point.x_norm
+
+
+def diagnose(check: OptimalityCheck, record: RunRecord) -> str:
+    """Name the likeliest cause, and a remedy."""
+    model, point = check.model, check.model.point
+    if may_be_unbounded(point, record):
+        return UNBOUNDED
+    if check.cancelled and (model.abs_x > 10 * np.abs(model.start).max()).any():
+        return "x has grown along a valley until the terms of f cancel. Try another start."
+    if not model.exact:
         return (
             f"Finite differences locate x only to a relative error of about {check.error:.0e}: "
             "the objective is too noisy or too rough for tol. Give jac, or loosen tol."
         )
-    if check.model.mismatch:
+    # By the trapezoid rule, the gradients predict the change in f along a short step.
+    other = model.space.evaluate_projection(model.x + 1e-5 * model.random_direction())
+    s, change = other.x - point.x, other.fun - point.fun
+    ends = [inner(end.gradient, s) for end in (point, other) if end.finite]
+    slack = norm(point.gradient * s) / 100 + ROUNDING_LEVEL * (abs(point.fun) + model.term_size)
+    if abs(change - np.mean(ends)) > np.ptp(ends) + slack:
         return (
-            "No step lowers the objective, and its gradient is wrong or its values are noisy: "
-            "along a short step the values change by {:.3g}, but the gradient predicts {:.3g}. "
-            "Run check_gradient.".format(*check.model.mismatch)
+            "No step lowers the objective, and its gradient is wrong or its values are noisy: they "
+            f"change by {change:.3g} where it predicts {np.mean(ends):.3g}. Run check_gradient."
         )
     if check.levels_off:
-        return (
-            "The objective levels off without a minimum: it hardly depends on some entries of "
-            "x any more. Bound those entries, or try another start."
-        )
+        return "The objective levels off as some entries of x grow. Try another start."
     return (
         "No step lowers the objective, though the gradient agrees with the values. Look for a "
-        "kink, for noise, or for a valley that is too narrow for double precision; or loosen "
-        f"tol. The relative error of x is {check.error:.0e} or more."
+        f"kink, noise or a narrow valley, or loosen tol. The error of x is about {check.error:.0e}."
     )
