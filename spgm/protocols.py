@@ -53,7 +53,7 @@ class StepSizeRun(Protocol):
     """What a step-size policy remembers during one run."""
 
     def first(self, natural: float, /) -> float:
-        """Return the first step size. ``natural`` is a unit-free suggestion, ‖x‖/‖∇f‖."""
+        """Return the first step size. ``natural`` is a suggestion, usually ‖x‖/‖∇f‖."""
 
     def after(self, move: Move, /) -> float:
         """Return the step size to try after ``move``."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dtrtrs
 from typing_extensions import override
 
 from spgm.core import labels
@@ -141,9 +142,13 @@ class ActiveSet:
         R[:-1, :-1], R[:, -1] = self.R, column
         self.Q, self.R = np.column_stack([self.Q, normal]), R
         # Put z on the face anew, or it would keep the rounding error of a distant x.
-        self.z = self.Q @ self._solve(self.b[self.active], "T") + tangent_part(self.Q, self.z)
+        self.z = self.Q @ self._solve(self.b[self.active], transposed=True) + tangent_part(
+            self.Q, self.z
+        )
         A, b = self.A[self.active], self.b[self.active]
-        self.z = refine(self.z, A, b, lambda residual: self.Q @ self._solve(residual, "T"))
+        self.z = refine(
+            self.z, A, b, lambda residual: self.Q @ self._solve(residual, transposed=True)
+        )
 
     def _drop(self, place: int) -> None:
         del self.active[place]
@@ -151,8 +156,5 @@ class ActiveSet:
         Q, R = scipy.linalg.qr_delete(self.Q, self.R, place, which="col", check_finite=False)
         self.Q, self.R = Q[:, : len(self.active)], R[: len(self.active)]
 
-    def _solve(self, right: Array, trans: str = "N") -> Array:
-        if not self.active:
-            return right
-        solution: Array = scipy.linalg.solve_triangular(self.R, right, trans, check_finite=False)
-        return solution
+    def _solve(self, right: Array, transposed: bool = False) -> Array:
+        return np.asarray(dtrtrs(self.R, right, trans=transposed)[0]) if self.active else right

@@ -105,12 +105,12 @@ class AutomaticSolver(FirstOrderSolver):
             due = 2 * rule.nit + size + SETTINGS.steps_before_newton
 
     def _first_order(self, point: Evaluation, rule: StopRule) -> Iterates:
-        size = point.x.size
+        size, restarted = point.x.size, rule.nit > 0
         pairs = Pairs(maxlen=SETTINGS.inherited_pairs if size < SETTINGS.max_inheriting_size else 0)
-        if not _starts_with_lbfgs(point, restarted=rule.nit > 0):
+        if not _starts_with_lbfgs(point, restarted):
             point = yield from self._cheap_steps(point, rule, pairs)
         affordable = max(SETTINGS.max_stored_numbers // (2 * size), SETTINGS.min_memory)
-        model = ProjectedLBFGS(point, self.tol, min(affordable, lbfgs.SETTINGS.memory))
+        model = ProjectedLBFGS(point, self.tol, min(affordable, lbfgs.SETTINGS.memory), restarted)
         while pairs:
             model.update(*pairs.popleft())
         yield from quasi_newton_iterates(model, Armijo(), point, rule)

@@ -67,5 +67,5 @@ class QuasiNewtonSolver(FirstOrderSolver):
 
     @override
     def _iterates(self, start: Evaluation, rule: StopRule) -> Iterator[Iterate[Evaluation]]:
-        model = ProjectedLBFGS(start, self.tol, self.memory)
+        model = ProjectedLBFGS(start, self.tol, self.memory, restarted=rule.nit > 0)
         return quasi_newton_iterates(model, self.line_search, start, rule)

@@ -84,6 +84,10 @@ def test_its_jacobian_is_the_derivative_in_the_scaled_variables(kind):
     assert_allclose(projection.jacobian()(d), scale * (ahead - behind) / 2e-6, atol=1e-7)
 
 
+def test_a_count_given_as_a_small_numpy_integer_does_not_overflow():
+    assert np.count_nonzero(spgm.Sparse(np.int8(2)).project(np.arange(300.0))) == 2
+
+
 def test_the_dual_newton_method_fails_on_an_empty_set():
     rows = Rows(np.full((1, 4), 0.5), np.array([3.0]), np.array([3.0]))
     with np.errstate(all="ignore"):

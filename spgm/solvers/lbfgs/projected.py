@@ -9,10 +9,11 @@ from spgm.core.linalg import norm
 from spgm.core.tolerances import ROUNDING_LEVEL
 from spgm.numerics.jacobians import Face
 from spgm.protocols import Array
+from spgm.sets.base import has_flat_faces
 from spgm.solvers.coordinates import Coordinates
 from spgm.solvers.lbfgs.iteration import QuasiNewtonModel
 from spgm.solvers.lbfgs.matrix import LBFGSMatrix, Linearisation, ModelMinimiser
-from spgm.solvers.lbfgs.scaling import DiagonalScaling
+from spgm.solvers.lbfgs.scaling import DiagonalScaling, units_differ
 from spgm.solvers.oracle import Evaluation
 from spgm.solvers.search_paths import FeasibleDirection
 
@@ -20,8 +21,10 @@ from spgm.solvers.search_paths import FeasibleDirection
 class ProjectedLBFGS(QuasiNewtonModel):
     """The last ``memory`` pairs, the scaling of the variables, and the face of the last step."""
 
-    def __init__(self, start: Evaluation, tol: float, memory: int) -> None:
-        super().__init__(Coordinates(start))
+    def __init__(self, start: Evaluation, tol: float, memory: int, restarted: bool) -> None:
+        # A simple polyhedron has a cheaper Euclidean projection, which serves while it is enough.
+        unlike = restarted or units_differ(np.abs(start.x).ravel(), np.abs(start.gradient).ravel())
+        super().__init__(Coordinates(start, unlike or not has_flat_faces(start.oracle.over)))
         x, g = self._space.to_vector(start.x), self._space.to_vector(start.gradient)
         self._scaling = DiagonalScaling(self._space, x, g, start.fun)
         self._B = LBFGSMatrix(memory, self._scaling.commit())
