@@ -16,6 +16,7 @@ import xarray as xr
 import zarr
 
 import spgm
+from tests.support import extra
 from spgm.core import containers, validation
 from spgm.problems.streaming import sources
 from tests import support
@@ -146,7 +147,7 @@ NOT_NUMBERS = [
 def table(request):
     if not request.param.startswith("Arrow"):
         return {"polars": pl.DataFrame, "pandas": pd.DataFrame}[request.param]
-    arrow = pytest.importorskip("pyarrow")
+    arrow = extra("pyarrow")
     if request.param == "Arrow":
         return arrow.table
     return lambda columns: arrow.table(columns).to_pandas(types_mapper=pd.ArrowDtype)

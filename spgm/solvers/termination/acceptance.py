@@ -76,7 +76,9 @@ class OptimalityCheck:
             lower = [trial for trial in search if trial.fun < point.fun - tolerance]
             lower.sort(key=lambda trial: trial.fun)
             decrease = point.fun - lower[0].fun if lower else 0.0
-            if decrease > self._value_tol or self._exceeds(decrease, tolerance):
+            # A gradient that explodes can make the noise seem huge, so a large decrease is enough.
+            is_large = decrease > max(self._value_tol, ROUNDING_LEVEL**2 * self.model.term_size)
+            if is_large or self._exceeds(decrease, tolerance):
                 self.better = next((trial for trial in lower if trial.finite), point)
                 self.improved, self.error = self.better is not point, math.inf
                 return None
