@@ -16,10 +16,10 @@ import xarray as xr
 import zarr
 
 import spgm
-from tests.support import extra
 from spgm.core import containers, validation
 from spgm.problems.streaming import sources
 from tests import support
+from tests.support import extra
 
 A = np.random.default_rng(0).normal(size=(3, 40))
 X = np.eye(3) + 0.25

@@ -84,7 +84,7 @@ class DifferenceOracle(Oracle):
         self._scales = np.zeros_like(self._lower)
         """The largest size of each entry so far, or the length over which f varies with it."""
         self._unseen = self._lower < self._upper
-        """The free entries on which f has not yet been seen to depend."""
+        """The free entries on which f has not been seen to depend, or is no longer."""
         self._refinements = np.ones_like(self._lower)
         self._last = Parabola(*np.zeros((4, len(self._lower))))
 
@@ -96,6 +96,7 @@ class DifferenceOracle(Oracle):
     @override
     def gradient_errors(self, point: Evaluation) -> tuple[Array, Array]:
         """Measure the errors by a second fit, which shows truncation and any noise in f."""
+        self._unseen |= (self._lower < self._upper) & ~self._last.is_visible()
         self._find_scales(point, SETTINGS.max_search * self._scales.max(), from_zero=math.inf)
         fit, factor = self._fit_adaptively(point), SETTINGS.refinement
         errors, x_errors = self._errors(point, fit)

@@ -270,3 +270,29 @@ def test_only_an_objective_that_may_be_unbounded_is_called_so(method):
         message(lambda x: np.sum(np.sqrt(x - 1) ** 2), np.ones_like, [2.0, 3.0]),
     ]
     assert not [text for text in bounded if "unbounded" in text or "Bound x" in text]
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+@pytest.mark.parametrize("power", [2, 3])
+@pytest.mark.parametrize("upper", [[1.0, 1.0], [1e-2, 1e2], [1e-3, 1.0, 1e3, 5.0]])
+def test_an_entry_without_slope_is_tried_in_its_own_unit(upper, power, has_gradient):
+    upper = np.array(upper)
+    result = spgm.minimize(
+        lambda x: -np.sum((x / upper) ** power),
+        np.zeros_like(upper),
+        spgm.Box(0 if power == 2 else -upper, upper),
+        jac=(lambda x: -power * x ** (power - 1) / upper**power) if has_gradient else None,
+    )
+    assert result.success
+    assert_allclose(result.x, upper, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("n", "has_gradient"), [(5, False), (20, False), (60, True), (150, True)])
+def test_a_start_at_a_saddle_with_one_way_down_is_left(n, has_gradient, seed):
+    Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+    A = (Q * np.r_[-1, np.linspace(1, 30, n - 1)]) @ Q.T
+    jac = (lambda x: 2 * A @ x) if has_gradient else None
+    result = spgm.minimize(lambda x: x @ A @ x, np.zeros(n), spgm.L2Ball(1), jac=jac)
+    assert result.success
+    assert result.fun == pytest.approx(-1)

@@ -38,6 +38,8 @@ class LocalModel:
         |x|ᵀ|H||x|, and that plus |∇f|ᵀ|x|, which is the size of the terms that f sums.
     residual, residual_terms
         The KKT residual ∇f + ν, for a normal ν of the set; and the terms that each entry sums.
+    free
+        Which entries can move along the face of x.
     backward_errors, influence
         The residual over ten times those terms, which random probes may underrate; and the change
         in f that the terms allow when an entry moves by its typical size.
@@ -54,10 +56,13 @@ class LocalModel:
             space.to_vector, errors or [np.zeros_like(point.x)] * 2
         )
         self.total_decrease = max(record.start_fun - point.fun, 0.0)
+        if not (self.total_decrease or self.start.any()):  # A move that f did not feel is no size.
+            self.max_abs_x = np.zeros_like(self.x)
         self.probe_length = SETTINGS.probe_lengths[not self.exact]
         self._rng = np.random.default_rng(0)
         self._measure_scales(tol)
         self._identify_face()
+        self.free = self.tangent(self.random_direction()) != 0
         self.x_errors = np.where(self._outside == self.x, x_errors, 0.0)
         noise, terms = SETTINGS.margin * self.gradient_errors, self.residual_terms
         self.backward_errors = (np.abs(self.residual) - noise) / (10 * terms + TINY)

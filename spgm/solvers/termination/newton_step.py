@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from spgm.core.linalg import norm
+from spgm.core.linalg import fill_zeros, norm
 from spgm.core.tolerances import SUM_ROUNDING, VALUE_ROUNDING
 from spgm.protocols import Array
 from spgm.solvers.termination.local_model import LocalModel
@@ -36,13 +36,13 @@ class NewtonStep:
         self._S = self._Y = self._flat = np.empty((0, len(terms)))
         """Conjugate steps and their changes in the residual; and scaled steps without curvature."""
         self._curvatures = np.empty(0)
-        dimension = np.count_nonzero(model.tangent(model.random_direction()))
+        dimension = np.count_nonzero(model.free)
         self.complete, self.singular = bool(dimension <= directions), False
         self.step, self.variance, y = np.zeros((3, len(terms)))
         self.decrease = 0.0
         self.negative_curvature: list[Array] = []
-        diagonal = np.where(model.H_typical, model.H_typical, terms) / model.typical_x
-        preconditioner = np.where(terms, 1 / diagonal, 0)
+        H_typical = np.where(model.H_typical, model.H_typical, terms)
+        preconditioner = model.typical_x / fill_zeros(H_typical * model.typical_x) * model.typical_x
         residual, errors = model.residual, VALUE_ROUNDING * terms + model.gradient_errors
         # A slope below the rounding of its terms may be real, and matter, unless f is as small.
         f_is_rounding = model.exact and abs(model.point.fun) <= SUM_ROUNDING * model.quadratic_size

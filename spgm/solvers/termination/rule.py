@@ -109,7 +109,7 @@ class StopRule:
         # A run that has not lowered f has explored nothing, and may have started at a saddle.
         fewest, most = SETTINGS.directions
         has_moved = record.start_fun - point.fun > self._tol * abs(point.fun)
-        directions = min(fewest + self.nit // 5, most) if has_moved else most
+        directions = min(fewest + self.nit // 5, most) if has_moved else 3 * most
         while True:
             check = OptimalityCheck(point, record, self._tol, directions)
             termination = check.termination(stuck=False)

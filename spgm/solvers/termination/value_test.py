@@ -5,7 +5,7 @@ that the run has seen only while f does not rise.
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import takewhile
+from itertools import product, takewhile
 
 import numpy as np
 
@@ -47,6 +47,18 @@ def searches(model: LocalModel, newton: NewtonStep, tolerance: float) -> Iterato
 
     for saddle in newton.negative_curvature:
         yield until_f_rises(saddle / model.relative_size(saddle), 10.0 ** np.arange(-4, 7))
+
+    # Both ways along each entry that neither a slope nor a curvature holds in place: f does not
+    # feel it, or it is at a bound with a multiplier of zero. A start at zero tells of no unit.
+    slope = np.abs(g) - SETTINGS.margin * model.gradient_errors
+    weakly_active = (slope * model.typical_x <= tolerance) & ~model.free
+    loose = np.flatnonzero(weakly_active | (model.influence <= tolerance))
+    for entries, sign in product(np.array_split(loose, SETTINGS.directions[0]), (1, -1)):
+        d = np.zeros_like(x)
+        d[entries] = sign * model.typical_x[entries]
+        if d.any() and (model.space.project(x + d) != x).any():
+            longest = size / np.abs(d).max() if model.start[entries].any() else np.inf
+            yield until_f_rises(d, np.unique(np.minimum(100.0 ** np.arange(-1, 5), longest)))
 
     # Both ways in random directions along the face. Entries that a bound stops go the other way.
     for t in SETTINGS.random_lengths[: 1 if newton.complete and not newton.singular else None]:
