@@ -296,3 +296,12 @@ def test_a_start_at_a_saddle_with_one_way_down_is_left(n, has_gradient, seed):
     result = spgm.minimize(lambda x: x @ A @ x, np.zeros(n), spgm.L2Ball(1), jac=jac)
     assert result.success
     assert result.fun == pytest.approx(-1)
+
+
+def test_a_concave_entry_with_a_faint_slope_is_tried_at_its_far_bound():
+    upper = np.array([500.0, 0.04])
+    result = spgm.minimize(
+        lambda x: -np.sum((x / upper) ** 2), [500, 2e-10], spgm.Box(0, upper), method="spg"
+    )
+    assert result.success
+    assert_allclose(result.x, upper, rtol=1e-6)

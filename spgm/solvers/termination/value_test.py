@@ -40,10 +40,11 @@ def searches(model: LocalModel, newton: NewtonStep, tolerance: float) -> Iterato
         yield until_f_rises(size * outward, 100.0 ** np.arange(-8, 1))
 
     # Towards the Frank–Wolfe point. If f is convex, a step t lowers it by at most −t⟨g, d⟩.
+    # It may not be convex, so the longest step is always tried.
     d = model.space.project(x - model.long_step * g) - x
     steps = 10.0 ** -np.arange(7) / max(model.relative_size(d), 1.0)
     moves = steps * np.abs(d / (np.abs(x) + TINY)).max() > SETTINGS.min_singular_error
-    yield along(d, steps[moves & (-steps * (g @ d) > tolerance)])
+    yield along(d, steps[moves & ((-steps * (g @ d) > tolerance) | (steps == steps[0]))])
 
     for saddle in newton.negative_curvature:
         yield until_f_rises(saddle / model.relative_size(saddle), 10.0 ** np.arange(-4, 7))
