@@ -37,7 +37,7 @@ class LoadingsSettings(NamedTuple):
     starts: int = 8
     """Their number: the principal components, and random ones."""
     trial_iterations: int = 60
-    """Each runs for this long, and only the best goes on."""
+    """Each runs for this long, and only the best is run to its end."""
     perturbation: float = 1e-3
     """The size of the noise that is added to a zero row or column, which would stay zero."""
 
@@ -82,16 +82,20 @@ def fit_loadings(request: Request, target: Target) -> tuple[Array, Array, dict[s
 
     stages, controls = Stages(), request.controls.restated(matrix, objective.user_fun)
     starts = list(_starts(target.T / unit / unit, min(columns, len(target.T)), over))
-    L = starts[0]
+    start, trial = starts[0], None
     if len(starts) > 1:
         trials = (
-            stages.run(partial(solve, start), controls, SETTINGS.trial_iterations)
+            (start, stages.run(partial(solve, start), controls, SETTINGS.trial_iterations))
             for start in starts
             if stages.halt is None
         )
-        L = min(trials, key=lambda trial: trial.fun).x
+        start, trial = min(trials, key=lambda pair: pair[1].fun)
+    L = start if trial is None else trial.x
     if stages.halt is None:
-        L = stages.run(partial(solve, L), controls).x
+        # The best trial is repeated, not continued: the stop rule measures a minimum of zero by
+        # the decrease from the start, and a run that starts at the minimum has none.
+        last = stages.run(partial(solve, start), controls)
+        L = last.x if trial is None or last.success or last.fun <= trial.fun else L
     L = np.pad(_principal_axes(L), ((0, 0), (0, columns - L.shape[1])))
     fields = stages.fields()
     fields["history"] = restated_history(fields["history"], objective.user_fun)

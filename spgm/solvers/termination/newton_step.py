@@ -78,7 +78,7 @@ class NewtonStep:
         if curvature == 0 or (longer := self._probe(s, stretch=4.0)) is None:
             return False
         stretch = self._model.relative_size(longer[0]) / self._model.relative_size(s)
-        return 0.5 < longer[2] / curvature / stretch**2 < 2
+        return stretch * stretch / 2 < longer[2] / curvature < 2 * stretch * stretch
 
     def _probe(self, v: Array, stretch: float = 1.0) -> tuple[Array, Array, float] | None:
         """Return s, y and sᵀy for the part of v that is new, if there is one."""
